@@ -1,0 +1,1 @@
+"""What every method shares: the iterate, its linear algebra, and the driver."""

@@ -1,0 +1,130 @@
+"""The one loop that runs every method: termination, limits, history and the final verdict."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from degenopt._core import kkt
+from degenopt._core.context import Context
+from degenopt._core.iterate import Iterate
+from degenopt._core.messages import explain
+from degenopt._core.progress import Progress
+from degenopt._core.result import Record, Result, Status
+from degenopt._core.values import Move
+
+_ROUNDING = 1e-6  # a KKT error this small that no longer falls is held up by rounding error
+_PATIENCE = 100  # if it has not for this many iterations
+
+
+class Driver:
+    """One run. It asks the algorithm for moves and believes only its own checks."""
+
+    def __init__(
+        self,
+        start: Iterate,
+        context: Context,
+        max_iterations: int,
+        callback: Callable[[Record], object] | None = None,
+        identify: bool = False,
+    ) -> None:
+        self._context, self._max_iterations = context, max_iterations
+        self._callback, self._identify = callback, identify
+        self._began = time.perf_counter()
+        self._first = self._last = start
+        self._progress = Progress(start, context.tol)
+        self._history: list[Record] = []
+        self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
+
+    def run(self) -> Result:
+        try:
+            status = self._iterate()
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        return self._result(status)
+
+    def _iterate(self) -> Status:
+        context, progress = self._context, self._progress
+        moves = iter(context.algorithm.run(self._first, context))
+        record, previous_eta = self.start, math.inf
+        while True:
+            # The check is relative; go on to η ≤ tol as well, while that comes cheaply.
+            if progress.is_solved and not context.tol < record.eta <= 0.1 * previous_eta:
+                return Status.OPTIMAL
+            if kkt.is_unbounded(self._last, self._first):
+                return Status.UNBOUNDED
+            if progress.error < _ROUNDING and progress.idle > _PATIENCE:
+                return Status.STALLED
+            if record.iteration >= self._max_iterations:
+                return Status.ITERATION_LIMIT
+            if not context.time_left:
+                return Status.TIME_LIMIT
+            move = next(moves, None)
+            if move is None:
+                return self._why_stuck()
+            if not move.iterate.is_finite:
+                return Status.EVALUATION_ERROR
+            previous_eta, record = record.eta, self._record(move, record.iteration + 1)
+            self._history.append(record)
+            if self._callback is not None and _asks_to_stop(self._callback, record):
+                return Status.INTERRUPTED
+
+    def _record(self, move: Move, iteration: int) -> Record:
+        context, iterate = self._context, move.iterate
+        self._last = iterate
+        self._progress.note(iterate)
+        return Record(
+            iteration,
+            move.phase,
+            iterate.x,
+            iterate.evaluation.objective,
+            context.eta(iterate),
+            kkt.infeasibility(iterate),
+            move.stabilization,
+            move.step_length,
+            context.active_set.estimate(iterate, context) if self._identify else move.active,
+            move.adjusted,
+        )
+
+    def _why_stuck(self) -> Status:
+        if not self._context.time_left:
+            return Status.TIME_LIMIT
+        least_violated = self._progress.least_violated
+        if kkt.infeasibility(least_violated) > self._context.tol:
+            for candidate in (least_violated, self._last):
+                if candidate.is_locally_infeasible:
+                    self._last = candidate
+                    return Status.INFEASIBLE
+        if self._progress.error > _ROUNDING and kkt.is_at_domain_edge(self._last):
+            return Status.EVALUATION_ERROR
+        return Status.STALLED
+
+    def _result(self, status: Status) -> Result:
+        if self._progress.is_solved:
+            status = Status.OPTIMAL
+        is_evidence = status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        iterate = self._last if is_evidence else self._progress.best
+        y, z = kkt.user_multipliers(iterate)
+        return Result(
+            status,
+            explain(status, iterate, self._progress),
+            iterate.evaluation.objective,
+            iterate.x.copy(),
+            y,
+            z,
+            kkt.user_error(iterate.evaluation, y, z),
+            self._context.eta(iterate),
+            time.perf_counter() - self._began,
+            self.start,
+            tuple(self._history),
+            iterate.form.names,
+        )
+
+
+def _asks_to_stop(callback: Callable[[Record], object], record: Record) -> bool:
+    try:
+        answer = callback(record)
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_

@@ -1,0 +1,197 @@
+"""A primal-dual point whose functions are evaluated once, on demand."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degenopt._arrays import Matrix, Vector, entries, largest
+from degenopt._core.form import StandardForm
+from degenopt._model import coerce
+from degenopt._model.problem import Problem, inside, nudged
+
+T = TypeVar("T")
+
+
+class _once(Generic[T]):
+    """`functools.cached_property` without Python 3.11's lock, which all instances share."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._name] = self._compute(instance)
+        return value
+
+
+class Evaluation:
+    """The user's own functions at the point within the bounds that is nearest to x."""
+
+    def __init__(self, problem: Problem, x: Vector) -> None:
+        self.problem = problem
+        self.x: Vector = np.minimum(np.maximum(x, problem.lower), problem.upper)
+
+    @_once
+    def objective(self) -> float:
+        return self.problem.objective(self.x)
+
+    @_once
+    def values(self) -> Vector:
+        """c(x) followed by x."""
+        return np.concatenate((self.problem.constraints(self.x), self.x))
+
+    @_once
+    def gradient(self) -> Vector:
+        return self.problem.gradient(self.x)
+
+    @_once
+    def jacobian(self) -> Matrix:
+        return self.problem.jacobian(self.x)
+
+    def stationarity(self, y: Vector) -> Vector:
+        """The gradient of ±f + y·c, which the bounds' multipliers have to cancel."""
+        gradient = -self.gradient if self.problem.maximize else self.gradient
+        return np.asarray(gradient + y @ self.jacobian)
+
+
+class Iterate:
+    """A point (z, λ) of a `StandardForm`. Treat it, and its arrays, as read-only.
+
+    Matrices are NumPy arrays for small problems and `scipy.sparse.csr_array` for large ones.
+
+    Examples
+    --------
+    >>> problem = Problem(lambda x: x[0], [0.0], constraints=lambda x: 1 - x)
+    >>> iterate = Iterate.at(problem, [3.0], [0.5])
+    >>> iterate.values, iterate.complementarity
+    (array([-2.]), array([0.5]))
+    """
+
+    def __init__(self, form: StandardForm, evaluation: Evaluation, multipliers: Vector) -> None:
+        self.form, self.evaluation = form, evaluation
+        self.x, self.multipliers = evaluation.x, multipliers
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        x: ArrayLike | None = None,
+        multipliers: ArrayLike | None = None,
+        bound_multipliers: ArrayLike | None = None,
+    ) -> Self:
+        """The iterate of the unscaled problem at x, with multipliers in the user's convention.
+
+        Unless given, the multipliers of the bounds that x is near follow from stationarity.
+        """
+        point = problem.x0 if x is None else coerce.finite_vector("x", x, problem.n)
+        form, evaluation = StandardForm(problem), Evaluation(problem, point)
+        y, z = np.zeros(problem.m), np.zeros(problem.n)
+        if multipliers is not None:
+            y = coerce.finite_vector("multipliers", multipliers, problem.m)
+        if bound_multipliers is not None:
+            z = coerce.finite_vector("bound_multipliers", bound_multipliers, problem.n)
+        elif multipliers is not None:
+            z = np.nan_to_num(-evaluation.stationarity(y), posinf=0.0, neginf=0.0)
+            room = np.where(z > 0, problem.upper - evaluation.x, evaluation.x - problem.lower)
+            z[room > np.abs(z)] = 0.0
+        return cls(form, evaluation, form.from_user(np.concatenate((y, z))))
+
+    def moved(self, x: Vector, multipliers: Vector) -> "Iterate":
+        """Another point of the same form; x is clipped to the bounds."""
+        return Iterate(self.form, Evaluation(self.form.problem, x), multipliers)
+
+    def with_multipliers(self, multipliers: Vector) -> "Iterate":
+        """The same z with another λ; nothing is evaluated again."""
+        other = Iterate(self.form, self.evaluation, multipliers)
+        for name in ("objective", "values", "gradient", "jacobian"):
+            if name in self.__dict__:
+                other.__dict__[name] = self.__dict__[name]
+        return other
+
+    def inside(self, margin: float) -> Vector:
+        """The point nearest to x that keeps a relative margin from each bound."""
+        return inside(self.form.problem, self.x, margin)
+
+    def nudged(self, size: float, seed: int = 0) -> Vector:
+        """A generic point within the bounds, at a relative distance of about `size` from x."""
+        return nudged(self.form.problem, self.x, size, seed)
+
+    def is_beside(self, other: "Iterate") -> bool:
+        """Whether the two differ in z by no more than rounding error."""
+        change = self.x - other.x
+        return bool(change.dot(change) <= 1e-30 * (1 + self.x.dot(self.x)))
+
+    def in_form(self, form: StandardForm) -> "Iterate":
+        """The same point under another scaling."""
+        ratio = self.form.factor / form.factor * (form.objective_scale / self.form.objective_scale)
+        return Iterate(form, self.evaluation, self.multipliers * ratio)
+
+    @_once
+    def objective(self) -> float:
+        """φ(z)."""
+        return self.form.objective_scale * self.evaluation.objective
+
+    @_once
+    def values(self) -> Vector:
+        """g(z)."""
+        form = self.form
+        return (self.evaluation.values[form.source] - form.limit) * form.factor
+
+    @_once
+    def gradient(self) -> Vector:
+        """∇φ(z)."""
+        return self.form.gradient(self.evaluation.gradient)
+
+    @_once
+    def jacobian(self) -> Matrix:
+        """g′(z), whose rows are the gradients ∇gᵢ(z)."""
+        return self.form.jacobian(self.evaluation.jacobian)
+
+    @_once
+    def hessian(self) -> Matrix:
+        """L_zz(z, λ)."""
+        return self.form.hessian(self.x, self.multipliers)
+
+    @_once
+    def lagrangian_gradient(self) -> Vector:
+        """L_z(z, λ)."""
+        return np.asarray(self.gradient + self.jacobian.T.dot(self.multipliers))
+
+    @_once
+    def complementarity(self) -> Vector:
+        """min(λ, −g(z)), and −g(z) in the equality rows."""
+        result, e = -self.values, self.form.equalities
+        np.minimum(result[e:], self.multipliers[e:], out=result[e:])
+        return result
+
+    @_once
+    def violation(self) -> Vector:
+        """max(g(z), 0), and g(z) in the equality rows."""
+        result, e = np.maximum(self.values, 0.0), self.form.equalities
+        result[:e] = self.values[:e]
+        return result
+
+    @_once
+    def is_finite(self) -> bool:
+        """Whether φ, g and their first and second derivatives are all defined here."""
+        if not math.isfinite(self.objective + self.values.dot(self.values)):
+            return False
+        gradient = self.lagrangian_gradient  # NaN or infinite if the Jacobian has such an entry
+        if not math.isfinite(gradient.dot(gradient)):
+            return False
+        curvature = entries(self.hessian)
+        return math.isfinite(curvature.dot(curvature))
+
+    @property
+    def is_locally_infeasible(self) -> bool:
+        """Whether the constraints are violated, and to first order no move can change that."""
+        size, problem = math.sqrt(self.violation.dot(self.violation)), self.form.problem
+        if not size > 1e-7:
+            return False
+        descent = self.jacobian.T.dot(self.violation / -size)
+        slope = largest(np.clip(descent, problem.lower - self.x, problem.upper - self.x))
+        return slope <= min(1e-5, 1e-3 * size)

@@ -1,0 +1,60 @@
+"""Each status in words, with its cause in the model's own names."""
+
+import numpy as np
+
+from degenopt._arrays import largest
+from degenopt._core import kkt
+from degenopt._core.iterate import Iterate
+from degenopt._core.progress import Progress
+from degenopt._core.result import Status
+
+_STOPS = {
+    Status.ITERATION_LIMIT: "Reached the iteration limit",
+    Status.TIME_LIMIT: "Reached the time limit",
+    Status.INTERRUPTED: "Interrupted",
+    Status.STALLED: "No further progress is possible",
+    Status.EVALUATION_ERROR: (
+        "A function or derivative is NaN or infinite where the search has to go; "
+        "add bounds that keep x where it is defined"
+    ),
+}
+
+
+def explain(status: Status, iterate: Iterate, progress: Progress) -> str:
+    problem = iterate.form.problem
+    if status is Status.OPTIMAL:
+        message = f"The KKT conditions hold to within {progress.accuracy:.2g}"
+        if problem._differenced:
+            return f"{message}, as far as finite differences allow."
+        return f"{message}{', as far as single precision allows' * bool(progress.uncertainty)}."
+    if status is Status.INFEASIBLE:
+        return (
+            f"Locally infeasible: no nearby point reduces the violation of {_violated(iterate)}. "
+            "Unless the problem is convex, another starting point may find a feasible one."
+        )
+    if status is Status.UNBOUNDED:
+        runaway = int(np.argmax(np.abs(iterate.x)))
+        return (
+            f"The objective is unbounded: it is {iterate.evaluation.objective:.3g} at a feasible "
+            f"point with {problem.variable_names[runaway]} = {iterate.x[runaway]:.3g}."
+        )
+    message = f"{_STOPS[status]}. The best point has a KKT error of {progress.error:.2g}"
+    if kkt.infeasibility(iterate) > max(1e-6, progress.tol):
+        return f"{message}, and violates {_violated(iterate)}."
+    if status is Status.STALLED and progress.uncertainty > progress.accuracy:
+        return (
+            f"{message}, but the derivatives are only good to {progress.uncertainty:.2g}; "
+            "supply exact ones, or rescale the model."
+        )
+    if largest(iterate.multipliers) > 1e5 * max(1.0, largest(iterate.gradient)):
+        name = iterate.form.names[int(np.argmax(np.abs(iterate.multipliers)))]
+        return f"{message}. The multiplier of {name} is huge: the solution may have none."
+    return f"{message}."
+
+
+def _violated(iterate: Iterate) -> str:
+    sizes = np.abs(iterate.violation)
+    rows = [row for row in np.argsort(-sizes, kind="stable") if sizes[row] > 1e-3 * sizes.max()]
+    amounts = sizes / np.abs(iterate.form.factor)
+    listed = ", ".join(f"{iterate.form.names[row]} (by {amounts[row]:.3g})" for row in rows[:4])
+    return f"{listed} and {len(rows) - 4} more" if len(rows) > 4 else listed

@@ -1,0 +1,30 @@
+"""A method is one component for each role."""
+
+from attrs import frozen
+
+from degenopt._core import roles
+from degenopt._core.newton import LinearSolver
+
+
+@frozen(kw_only=True)
+class Method:
+    """A composition of components, each an object or a registered name.
+
+    The defaults are the paper's Algorithm sSQPa with a filter line search. Pass a method to
+    `solve`, or register it under the entry point group `degenopt.method` to give it a name.
+
+    Examples
+    --------
+    >>> Method(globalization="barrier", adjuster="minimum-change").active_set
+    'id0'
+    """
+
+    error_bound: roles.ErrorBound | str = "natural"
+    active_set: roles.ActiveSetEstimator | str = "id0"
+    adjuster: roles.MultiplierAdjuster | str = "interior"
+    subproblem: roles.StabilizedSubproblem | str = "ssqp"
+    globalization: roles.GlobalizationHook | str = "filter"
+    algorithm: roles.Algorithm | str = "ssqpa"
+    lp: roles.LPBackend | str = "highs"
+    qp: roles.QPBackend | str = "factorization"
+    linear_solver: LinearSolver | str = "by-size"

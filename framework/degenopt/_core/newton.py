@@ -1,0 +1,173 @@
+"""The stabilized Newton system that every method solves."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from degenopt._arrays import Matrix, Vector, totals
+from degenopt._core.form import StandardForm
+from degenopt._core.iterate import Iterate
+
+DROPPED = 1e30
+"""The softness that takes a row out of the system."""
+
+
+class Factorization(Protocol):
+    @property
+    def negatives(self) -> int:
+        """The number of negative eigenvalues."""
+
+    def solve(self, rhs: Vector) -> Vector: ...
+
+
+class LinearSolver(Protocol):
+    """A backend for symmetric indefinite systems."""
+
+    def factorize(
+        self, upper: Matrix, primal: int, previous: Factorization | None
+    ) -> Factorization | None:
+        """Factorize a matrix given by its upper triangle; None if it is singular.
+
+        The matrix is a dense array or in CSC format with its whole diagonal stored. The first
+        `primal` rows are the Hessian's. `previous`, if any, factorized a matrix of the same
+        pattern and may be overwritten.
+        """
+
+
+class NewtonSystem:
+    """K = [H + shift·I, Jᵀ; J, −diag(softness)] at an iterate, for one run.
+
+    A row's softness is μ in stabilized SQP, and μ + slack/multiplier in a barrier method. Where
+    it is positive, dependent rows of J do not make K singular. The bounds' rows are eliminated
+    before factorizing, and so are the soft rows of a dense system that has many.
+    """
+
+    def __init__(self, solver: LinearSolver) -> None:
+        self._solver = solver
+        self._pattern: _Pattern | None = None
+        self._factors: Factorization | None = None
+        self._last_shift = 0.0
+
+    def factorize(self, iterate: Iterate, softness: Vector, shift: float = 0.0) -> bool:
+        """Factorize K, and say whether H + shift·I + Jᵀ·diag(softness)⁻¹·J is positive definite."""
+        form = iterate.form
+        k = form.general
+        self._iterate, self._softness, self._shift = iterate, softness, shift
+        self._bound_weights = 1.0 / softness[k:]
+        diagonal = totals(form.bound_variables, self._bound_weights, form.n) + shift
+        diagonal[form.fixed] = 1.0
+        assemble = self._dense if form.small else self._sparse
+        general = softness[:k]
+        for floor in (1e-12, 1e-9, 1e-6):
+            upper = assemble(iterate, diagonal, general)
+            factors = self._solver.factorize(upper, form.n, self._factors)
+            excess = -1 if factors is None else factors.negatives - (upper.shape[0] - form.n)
+            self._factors = factors or self._factors
+            if excess >= 0:
+                return excess == 0
+            if not k or (factors is None and general.min() >= 1e-12):
+                break
+            general = np.maximum(general, floor)  # rounding has swamped the softness
+        return False
+
+    def convexify(self, iterate: Iterate, softness: Vector, least: float = 0.0) -> float | None:
+        """Factorize with a shift ≥ `least` that makes K's inertia right, and return that shift.
+
+        The search starts near the previous one (Wächter and Biegler, 2006, Algorithm IC).
+        """
+        if self.factorize(iterate, softness, least):
+            return least
+        last = self._last_shift
+        shift = max(last / 3 if last else 1e-4, 4 * least, 1e-20)
+        while shift < 1e30:
+            if self.factorize(iterate, softness, shift):
+                self._last_shift = shift
+                return shift
+            shift *= 8 if last else 100
+        return None
+
+    def solve(self, top: Vector, bottom: Vector, refine: bool = False) -> tuple[Vector, Vector]:
+        """Solve K·(Δz, Δλ) = (top, bottom) with the latest factorization."""
+        assert self._factors is not None, "factorize first"
+        iterate, softness = self._iterate, self._softness
+        form = iterate.form
+        n, k, columns, signs = form.n, form.general, form.bound_variables, form.bound_signs
+        weighted = bottom[k:] * self._bound_weights
+        reduced = top + totals(columns, signs * weighted, n)
+        dual = np.empty(form.rows)
+        if form.small and self._kept is not None:
+            kept, condensed = self._kept
+            solution = self._factors.solve(
+                np.concatenate((reduced + bottom[:k].dot(condensed), bottom[kept]))
+            )
+            dual[:k] = condensed.dot(solution[:n]) - bottom[:k] / softness[:k]
+            dual[kept] = solution[n:]
+        else:
+            solution = self._factors.solve(np.concatenate((reduced, bottom[:k])))
+            dual[:k] = solution[n:]
+        primal = solution[:n]
+        dual[k:] = signs * primal[columns] * self._bound_weights - weighted
+        if not refine:
+            return primal, dual
+        jacobian = iterate.jacobian
+        more_primal, more_dual = self.solve(
+            top - iterate.hessian.dot(primal) - self._shift * primal - jacobian.T.dot(dual),
+            bottom - jacobian.dot(primal) + softness * dual,
+        )
+        return primal + more_primal, dual + more_dual
+
+    def _dense(self, iterate: Iterate, diagonal: Vector, softness: Vector) -> Matrix:
+        n, hessian, jacobian = diagonal.size, iterate.hessian, iterate.jacobian[: softness.size]
+        self._kept = None
+        if softness.size > 40:
+            soft = softness > 1e-2  # their elimination loses next to no digits
+            if soft.any():
+                condensed = jacobian * (soft / softness)[:, None]
+                kept = (~soft).nonzero()[0]
+                self._kept = kept, condensed
+                hessian = hessian + jacobian.T.dot(condensed)
+                jacobian, softness = jacobian[kept], softness[kept]
+        size = n + softness.size
+        upper = np.zeros((size, size))
+        upper[:n, :n] = hessian
+        upper[:n, n:] = jacobian.T
+        upper.ravel()[:: size + 1] += np.concatenate((diagonal, -softness))
+        return upper
+
+    def _sparse(self, iterate: Iterate, diagonal: Vector, softness: Vector) -> Matrix:
+        hessian, jacobian = iterate.hessian, iterate.jacobian
+        if self._pattern is None or not self._pattern.fits(hessian, jacobian):
+            self._pattern, self._factors = _Pattern(iterate.form, hessian, jacobian), None
+        return self._pattern.fill(hessian, jacobian, np.concatenate((diagonal, -softness)))
+
+
+class _Pattern:
+    """Where each entry of H, of J and of the diagonal goes in K's upper triangle."""
+
+    def __init__(self, form: StandardForm, hessian: sparse.csr_array, jacobian: sparse.csr_array):
+        self._layout = hessian.indptr, hessian.indices, jacobian.indptr, jacobian.indices
+        n, k = form.n, form.general
+        size = n + k
+        hessian_rows = np.repeat(np.arange(n), np.diff(hessian.indptr))
+        self._upper = np.flatnonzero(hessian_rows <= hessian.indices)
+        self._general = jacobian.indptr[k]
+        constraints = np.repeat(np.arange(n, size), np.diff(jacobian.indptr[: k + 1]))
+        rows = np.r_[hessian_rows[self._upper], jacobian.indices[: self._general], :size]
+        columns = np.r_[hessian.indices[self._upper], constraints, :size]
+        keys, self._slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        self._matrix = sparse.csc_array((np.zeros(keys.size), keys % size, starts), (size, size))
+
+    def fits(self, hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:
+        layout = hessian.indptr, hessian.indices, jacobian.indptr, jacobian.indices
+        return all(map(np.array_equal, layout, self._layout))
+
+    def fill(
+        self, hessian: sparse.csr_array, jacobian: sparse.csr_array, diagonal: Vector
+    ) -> Matrix:
+        values = np.concatenate(
+            (hessian.data[self._upper], jacobian.data[: self._general], diagonal)
+        )
+        self._matrix.data = totals(self._slots, values, self._matrix.nnz)
+        return self._matrix

@@ -1,0 +1,122 @@
+"""What a run returns."""
+
+from enum import StrEnum
+from typing import Any
+
+from attrs import field, frozen
+
+from degenopt._arrays import Vector
+from degenopt._core.values import ActiveSets
+from degenopt._json import plain
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    STALLED = "stalled"
+    EVALUATION_ERROR = "evaluation_error"
+    INTERRUPTED = "interrupted"
+
+
+@frozen(eq=False)
+class Record:
+    """One iteration: the point that it reached, and how.
+
+    Attributes
+    ----------
+    objective
+        f(x), in the user's units and sense.
+    eta, infeasibility
+        The error bound η and the largest relative violation, both of the scaled problem.
+    stabilization
+        The step's μ.
+    active
+        The estimator's answer before the step, as masks over `Result.rows`; None where it was
+        not asked. With `solve(identify=True)` it is asked at each point reached.
+    adjusted
+        Whether the multipliers were adjusted before the step.
+    """
+
+    iteration: int
+    phase: str
+    x: Vector = field(repr=False)
+    objective: float
+    eta: float
+    infeasibility: float
+    stabilization: float
+    step_length: float
+    active: ActiveSets | None = field(repr=False)
+    adjusted: bool
+
+
+@frozen(eq=False)
+class Result:
+    """The best point of a run, and how the run went.
+
+    Attributes
+    ----------
+    objective
+        f(x), in the user's sense.
+    constraint_multipliers, bound_multipliers
+        y and z in f + y·c + z·x; for a maximization, those of minimizing −f.
+    kkt_error
+        The KKT error of the user's own problem, which `success` compares with `tol`.
+    eta
+        The error bound of the scaled problem.
+    start, history
+        A record of the starting point, and one for each iteration.
+    rows
+        The constraint or variable behind each entry of the records' active sets.
+    """
+
+    status: Status
+    message: str
+    objective: float
+    x: Vector
+    constraint_multipliers: Vector
+    bound_multipliers: Vector
+    kkt_error: float
+    eta: float
+    seconds: float
+    start: Record = field(repr=False)
+    history: tuple[Record, ...] = field(repr=False)
+    rows: list[str] = field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether the KKT check confirmed the point."""
+        return self.status is Status.OPTIMAL
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """The phases that ran, in order."""
+        names = [record.phase for record in self.history]
+        return tuple(name for at, name in enumerate(names) if not at or name != names[at - 1])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in JSON's types. The history has counts for its active sets, and no x."""
+        names = (
+            "success status message objective x constraint_multipliers bound_multipliers "
+            "kkt_error eta iterations phases seconds"
+        )
+        summary = {name: getattr(self, name) for name in names.split()}
+        history = [_summary(record) for record in self.history]
+        return dict(plain({"format": 1, **summary, "history": history}))
+
+
+def _summary(record: Record) -> dict[str, Any]:
+    names = "iteration phase objective eta infeasibility stabilization step_length adjusted"
+    active = record.active and {
+        "strong": record.active.strong.sum(),
+        "weak": record.active.weak.sum(),
+    }
+    return {name: getattr(record, name) for name in names.split()} | {"active": active}

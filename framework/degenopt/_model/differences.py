@@ -1,0 +1,111 @@
+"""Finite differences that never leave the variable bounds."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from degenopt._arrays import Indices, Matrix, Vector
+
+Function = Callable[[Vector], Vector]
+
+
+def _steps(x: Vector, lower: Vector, upper: Vector, size: float, reach: int) -> Vector:
+    """Signed steps h towards the roomier side, with x + reach·h within the bounds."""
+    ahead, behind = upper - x, x - lower
+    # Near a bound a function often varies on the scale of that distance, as a logarithm does.
+    scale = np.maximum(np.abs(x), np.clip(np.minimum(ahead, behind), 1e-2, 1.0))
+    length = np.minimum(size * scale, np.maximum(ahead, behind) / reach)
+    return np.where(ahead >= behind, length, -length)
+
+
+def _moved(
+    x: Vector, j: int | Indices, step: float | Vector, lower: Vector, upper: Vector
+) -> Vector:
+    point = x.copy()
+    point[j] += step
+    return np.minimum(np.maximum(point, lower), upper)
+
+
+def jacobian(function: Function, x: Vector, lower: Vector, upper: Vector, size: float) -> Vector:
+    """Second-order differences: central where there is room, else one-sided.
+
+    `size` is the step relative to max(1, |x|). Where the function is undefined on one side the
+    other is used, and failing that a shorter step. A fixed variable's column is zero.
+    """
+    base = function(x)
+    columns = np.zeros((x.size, base.size))
+
+    def column(j: int, h: float) -> Vector:
+        def at(multiple: int) -> Vector:
+            return function(_moved(x, j, multiple * h, lower, upper))
+
+        result = np.full(base.size, np.nan)
+        for near, far in ((1, -1), (1, 2), (-1, -2)):
+            if lower[j] <= x[j] + far * h <= upper[j] or far == 2:
+                if far == -1:
+                    result = (at(1) - at(-1)) / (2 * h)
+                else:
+                    result = (4 * (at(near) - base) - (at(far) - base)) / (far * h)
+                if np.isfinite(result).all():
+                    break
+        return result
+
+    for j, step in enumerate(_steps(x, lower, upper, size, reach=2)):
+        for h in (step, 1e-3 * step) if step else ():
+            columns[j] = column(j, h)
+            if np.isfinite(columns[j]).all():
+                break
+    return columns.T
+
+
+def hessian(gradient: Function, x: Vector, lower: Vector, upper: Vector, size: float) -> Vector:
+    """A dense symmetric Hessian from forward differences of the gradient."""
+    base = gradient(x)
+    result = np.zeros((x.size, x.size))
+    for j, step in enumerate(_steps(x, lower, upper, size, reach=1)):
+        for h in (step, -step):
+            point = _moved(x, j, h, lower, upper)
+            if point[j] != x[j]:
+                result[j] = (gradient(point) - base) / (point[j] - x[j])
+                if np.isfinite(result[j]).all():
+                    break
+    return (result + result.T) / 2
+
+
+class SparseHessian:
+    """A differenced Hessian for large problems.
+
+    The pattern is found once, with one gradient for each variable, at a generic point. After
+    that, variables that share no row are moved together (Curtis, Powell and Reid, 1974).
+    """
+
+    def __init__(self, gradient: Function, generic: Vector, lower: Vector, upper: Vector) -> None:
+        self.lower, self.upper = lower, upper
+        base = gradient(generic)
+        changed = [
+            np.flatnonzero(gradient(_moved(generic, j, step, lower, upper)) != base)
+            for j, step in enumerate(_steps(generic, lower, upper, 1e-2, reach=1))
+        ]
+        self.rows = np.concatenate(changed)
+        self.columns = np.repeat(np.arange(generic.size), [rows.size for rows in changed])
+        self.colours = np.zeros(generic.size, dtype=np.intp)
+        taken = [0] * generic.size  # for each row, a bit set of the colours that touch it
+        for j, rows in enumerate(changed):
+            used = 0
+            for i in rows.tolist():
+                used |= taken[i]
+            first_free = ~used & (used + 1)
+            self.colours[j] = first_free.bit_length() - 1
+            for i in rows.tolist():
+                taken[i] |= first_free
+
+    def __call__(self, gradient: Function, x: Vector, size: float) -> Matrix:
+        base, steps = gradient(x), _steps(x, self.lower, self.upper, size, reach=1)
+        values, entry_colours = np.zeros(self.rows.size), self.colours[self.columns]
+        for colour in range(self.colours.max() + 1):
+            group, at = np.flatnonzero(self.colours == colour), entry_colours == colour
+            change = gradient(_moved(x, group, steps[group], self.lower, self.upper)) - base
+            values[at] = change[self.rows[at]] / steps[self.columns[at]] / 2
+        both = np.r_[self.rows, self.columns], np.r_[self.columns, self.rows]
+        return sparse.csr_array((np.r_[values, values], both), shape=(x.size, x.size))

@@ -1,0 +1,186 @@
+"""The nonlinear program as the user states it."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degenopt._arrays import EPSILON, Matrix, Vector, is_small, largest
+from degenopt._errors import InputError
+from degenopt._model import coerce, differences
+
+Function = Callable[..., Any]
+
+
+class Problem:
+    """Minimize f(x) subject to constraint_lower ≤ c(x) ≤ constraint_upper, lower ≤ x ≤ upper.
+
+    The Lagrangian is f + y·c + z·x, so a multiplier is positive at an upper limit and negative
+    at a lower one. The functions are called only within the bounds, each with its own copy of x.
+
+    Parameters
+    ----------
+    objective, constraints
+        f(x), a number, and c(x), a vector.
+    x0
+        The starting point. It may lie outside the bounds.
+    gradient, jacobian, hessian
+        ∇f(x), the m×n matrix c′(x), and `hessian(x, y)`, the whole symmetric Hessian of
+        f + y·c. Matrices may be dense or `scipy.sparse`. Those left out are differenced.
+    constraint_lower, constraint_upper, lower, upper
+        Scalars or vectors. Equal limits make an equality. The default is c(x) ≤ 0.
+    variable_names, constraint_names
+        Distinct names for reports; by default x[j] and c[i].
+    maximize
+        Maximize f. Results report f itself, and the multipliers of minimizing −f.
+    multipliers
+        A starting estimate of y.
+
+    Examples
+    --------
+    >>> problem = Problem(lambda x: x @ x, [3, 1], constraints=lambda x: 1 - x[0])
+    >>> problem.n, problem.m, problem.objective([1, 2])
+    (2, 1, 5.0)
+    """
+
+    def __init__(
+        self,
+        objective: Function,
+        x0: ArrayLike,
+        *,
+        gradient: Function | None = None,
+        constraints: Function | None = None,
+        jacobian: Function | None = None,
+        hessian: Function | None = None,
+        constraint_lower: ArrayLike | None = -np.inf,
+        constraint_upper: ArrayLike | None = 0.0,
+        lower: ArrayLike | None = -np.inf,
+        upper: ArrayLike | None = np.inf,
+        variable_names: Iterable[str] | None = None,
+        constraint_names: Iterable[str] | None = None,
+        maximize: bool = False,
+        multipliers: ArrayLike | None = None,
+    ) -> None:
+        self._objective, self._gradient, self._hessian = objective, gradient, hessian
+        self._constraints, self._jacobian = constraints, jacobian
+        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+            given = getattr(self, f"_{name}")
+            if not callable(given) and (given is not None or name == "objective"):
+                raise InputError(f"{name} must be a function, got {given!r:.60}")
+        if constraints is None and jacobian is not None:
+            raise InputError("jacobian was given without constraints")
+
+        self.x0 = coerce.finite_vector("x0", x0)
+        self.n = self.x0.size
+        if not self.n:
+            raise InputError("x0 is empty: a problem needs at least one variable")
+        self.lower, self.upper = coerce.limits("", lower, upper, self.n)
+        with np.errstate(all="ignore"):
+            values = constraints(inside(self, self.x0, 1e-8)) if constraints else ()
+        self.m = coerce.vector("the result of constraints", values).size
+        self.constraint_lower, self.constraint_upper = coerce.limits(
+            "constraint_", constraint_lower, constraint_upper, self.m
+        )
+        self.variable_names = coerce.names("variable_names", variable_names, self.n, "x")
+        self.constraint_names = coerce.names("constraint_names", constraint_names, self.m, "c")
+        coerce.require_distinct(self.variable_names + self.constraint_names)
+        self.maximize = bool(maximize)
+        self.multipliers = (
+            None
+            if multipliers is None
+            else coerce.finite_vector("multipliers", multipliers, self.m)
+        )
+        # Whether any first derivative is differenced; adapters that difference a part set it too.
+        self._differenced = gradient is None or (jacobian is None and self.m > 0)
+
+    def __repr__(self) -> str:
+        return f"<Problem with {self.n} variables and {self.m} constraints>"
+
+    def objective(self, x: ArrayLike) -> float:
+        """f(x)."""
+        return coerce.scalar("the result of objective", self._objective(np.array(x, float)))
+
+    def constraints(self, x: ArrayLike) -> Vector:
+        """c(x)."""
+        if self._constraints is None:
+            return np.zeros(0)
+        values = self._constraints(np.array(x, float))
+        return coerce.vector("the result of constraints", values, self.m)
+
+    def gradient(self, x: ArrayLike) -> Vector:
+        """∇f(x)."""
+        if self._gradient is None:
+            return self._difference(lambda at: np.array([self.objective(at)]), x).ravel()
+        return coerce.vector("the result of gradient", self._gradient(np.array(x, float)), self.n)
+
+    def jacobian(self, x: ArrayLike) -> Matrix:
+        """c′(x), dense or sparse."""
+        if not self.m:
+            return np.zeros((0, self.n))
+        if self._jacobian is None:
+            return self._difference(self.constraints, x)
+        values = self._jacobian(np.array(x, float))
+        return coerce.matrix("the result of jacobian", values, (self.m, self.n))
+
+    def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
+        """The Hessian of f + y·c at x, dense or sparse."""
+        x, y = np.array(x, float), np.array(y, float)
+        if self._hessian is not None:
+            return coerce.matrix("the result of hessian", self._hessian(x, y), (self.n, self.n))
+        step = self._precision ** (1 / 3 if self._differenced else 1 / 2)
+        gradient = self._lagrangian_gradient(y)
+        if is_small(self.n, 0):
+            return differences.hessian(gradient, x, self.lower, self.upper, step)
+        return self._sparse_hessian(gradient, x, step)
+
+    def _uncertainty(self, x: Vector, y: Vector) -> float:
+        """An estimate of the error in the gradient of f + y·c; 0 for exact derivatives."""
+        if not self._differenced:
+            return 0.0 if self._precision == EPSILON else 10 * self._precision
+        step = self._precision ** (1 / 3)
+
+        def lagrangian(at: Vector) -> Vector:
+            return np.array([self.objective(at) + y @ self.constraints(at)])
+
+        finer = differences.jacobian(lagrangian, x, self.lower, self.upper, step / 2).ravel()
+        disagreement = (self._lagrangian_gradient(y)(x) - finer)[self.lower < self.upper]
+        return largest(disagreement) + abs(self.objective(x)) * step**2 / max(1.0, np.abs(x).min())
+
+    def _difference(self, function: differences.Function, x: ArrayLike) -> Vector:
+        step = self._precision ** (1 / 3)
+        return differences.jacobian(function, np.array(x, float), self.lower, self.upper, step)
+
+    def _lagrangian_gradient(self, y: Vector) -> differences.Function:
+        return lambda x: self.gradient(x) + y @ self.jacobian(x)
+
+    @cached_property
+    def _sparse_hessian(self) -> differences.SparseHessian:
+        gradient = self._lagrangian_gradient(np.random.default_rng(0).uniform(1, 2, self.m))
+        generic = nudged(self, self.x0, 1e-2)
+        return differences.SparseHessian(gradient, generic, self.lower, self.upper)
+
+    @cached_property
+    def _precision(self) -> float:
+        """The rounding unit of the functions' results: coarser if they compute in float32."""
+        x = inside(self, self.x0, 1e-8)
+        functions = self._objective, self._constraints, self._gradient
+        types = [np.asarray(function(x.copy())).dtype for function in functions if function]
+        return max([EPSILON, *(float(np.finfo(kind).eps) for kind in types if kind.kind == "f")])
+
+
+def inside(problem: Problem, x: Vector, margin: float) -> Vector:
+    """The nearest point that keeps a relative margin from each bound."""
+    lower, upper = problem.lower, problem.upper
+    x = np.minimum(np.maximum(x, lower), upper)
+    gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
+    return np.minimum(np.maximum(x, lower + gap), upper - gap)
+
+
+def nudged(problem: Problem, x: Vector, size: float, seed: int = 0) -> Vector:
+    """A generic point within the bounds, at a relative distance of about `size` from x."""
+    x = inside(problem, x, size)
+    offsets = np.sin(np.arange(1.0 + seed, 1.0 + seed + x.size) ** 2)
+    room = np.minimum(np.maximum(1.0, np.abs(x)), problem.upper - problem.lower)
+    return inside(problem, x + size * room * offsets, size / 10)

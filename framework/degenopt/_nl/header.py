@@ -1,0 +1,78 @@
+"""The ten header lines: what the file promises, and whether degenopt can take it."""
+
+import re
+from pathlib import Path
+
+from attrs import frozen
+
+from degenopt._errors import InputError
+from degenopt._nl.source import BinarySource, Source, TextSource, read_bytes
+
+_LEAST_COUNTS = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # on lines 2 to 10; old writers give no more
+
+
+@frozen
+class Header:
+    options: tuple[int, ...]  # a .sol file hands these back
+    variables: int
+    constraints: int
+    objectives: int
+    complementarities: int
+    jacobian_entries: int
+    gradient_entries: int
+    defined_variables: int
+
+
+def open_nl(path: Path) -> tuple[Header, Source]:
+    """Read the header, and return it with a source at the first segment."""
+    data = read_bytes(path)
+    if not data.strip():
+        raise InputError(f"{path} is empty; a .nl file as AMPL, Pyomo or JuMP write it is needed")
+    if not re.match(rb"\s*[gb](\d|\s)", data):
+        raise InputError(
+            f"{path} is not a .nl file; write one with `ampl -ogSTUB MODEL.mod DATA.dat`, "
+            "Pyomo's model.write('STUB.nl') or JuMP's write_to_file(model, 'STUB.nl')"
+        )
+    text = TextSource(path, data)
+    first = text.line()
+    declared = [int(word) for word in first[1:].split() if word.isdigit() and len(word) < 10]
+
+    lines = []
+    for least in _LEAST_COUNTS:
+        words = text.line().split()
+        if not words:
+            raise text.error("the file is cut off in its header")
+        if len(words) < least or not all(re.fullmatch(rb"\d{1,18}|-1", word) for word in words):
+            raise text.error(f"expected a header line with at least {least} counts")
+        lines.append([max(int(word), 0) for word in words] + [0] * 6)
+    sizes, nonlinear, _, _, (_, functions, arithmetic, *_), discrete, nonzeros, _, common = lines
+
+    for count, what in (
+        (sum(discrete), "integer or binary variables"),
+        (sizes[5], "logical constraints"),
+        (functions, "imported functions"),
+    ):
+        if count:
+            raise InputError(f"{path}: {what} are not supported, and the model has {count}")
+    if not sizes[0]:
+        raise InputError(f"{path}: the model has no variables")
+    for count, what in (
+        (sizes[0], "variables"),
+        (sizes[1], "constraints"),
+        (sizes[2], "objectives"),
+        (nonzeros[0] + nonzeros[1], "nonzeros"),
+        (sum(common), "defined variables"),
+    ):
+        if count > len(data):  # each takes at least a byte
+            raise InputError(
+                f"{path}: the header promises {count} {what}, more than {len(data)} bytes can "
+                "hold; the file is cut off or damaged"
+            )
+
+    options = tuple(declared[1 : 1 + declared[0]]) if declared else ()
+    n, m, objectives = sizes[:3]
+    pairs = nonlinear[2] + nonlinear[3]
+    header = Header(options, n, m, objectives, pairs, nonzeros[0], nonzeros[1], sum(common))
+    if first.startswith(b"b"):
+        return header, BinarySource(path, text.stream, big_endian=arithmetic == 2)
+    return header, text

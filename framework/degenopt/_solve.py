@@ -1,0 +1,124 @@
+"""`solve`: check the arguments, then hand over to the driver."""
+
+import inspect
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degenopt._core.context import Context
+from degenopt._core.driver import Driver
+from degenopt._core.method import Method
+from degenopt._core.result import Record, Result
+from degenopt._core.roles import ROLES
+from degenopt._core.scaling import scaled
+from degenopt._core.start import first_iterate
+from degenopt._errors import InputError, unknown
+from degenopt._model import coerce
+from degenopt._model.problem import Problem
+
+
+def solve(
+    problem: Problem,
+    method: Method | str = "auto",
+    *,
+    tol: float = 1e-8,
+    max_iterations: int = 3000,
+    time_limit: float | None = None,
+    x0: ArrayLike | Result | None = None,
+    multipliers: ArrayLike | None = None,
+    bound_multipliers: ArrayLike | None = None,
+    callback: Callable[[Record], object] | None = None,
+    verbose: bool = False,
+    identify: bool = False,
+    **components: Any,
+) -> Result:
+    """Find a local solution of a nonlinear program.
+
+    Parameters
+    ----------
+    method
+        "auto", "ssqpa", "ssqpa-local", "ssqp", "sqp", "interior-point",
+        "augmented-lagrangian", another registered name, or a `Method`.
+    tol
+        Success means that the KKT conditions hold to this accuracy, relative to max(1, ‖∇f‖∞)
+        and to the size of each limit, for the problem both as given and as scaled.
+    max_iterations, time_limit
+        At a limit (in seconds for the time), or at Ctrl-C, the best point so far is returned.
+    x0, multipliers, bound_multipliers
+        Where to start instead of the problem's own point. An earlier `Result` as `x0` gives all
+        three. The multipliers of the bounds follow from the constraints' unless given.
+    callback
+        Called with each iteration's `Record`. Return True, or raise StopIteration, to stop.
+    verbose
+        Print a table of the iterations and a summary.
+    identify
+        Ask the active set estimator at every iterate, for the history.
+    **components
+        Replacements by role, each an object or a registered name: `error_bound`, `active_set`,
+        `adjuster`, `subproblem`, `globalization`, `algorithm`, `lp`, `qp`, `linear_solver`.
+
+    Raises
+    ------
+    InputError
+        Before iterating, if an argument or a function's result cannot be used.
+
+    Examples
+    --------
+    The same constraint twice, so that the multipliers are not unique:
+
+    >>> problem = Problem(lambda x: x @ x, [3, 1], constraints=lambda x: [1 - x[0], 1 - x[0]])
+    >>> result = solve(problem)
+    >>> result.success, round(result.objective, 6), round(float(sum(result.constraint_multipliers)), 6)
+    (True, 1.0, 2.0)
+    """
+    check_options(components, tol=tol, max_iterations=max_iterations, time_limit=time_limit)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, got {callback!r:.60}")
+    if isinstance(x0, Result):
+        if multipliers is None:
+            multipliers = x0.constraint_multipliers
+            bound_multipliers = (
+                x0.bound_multipliers if bound_multipliers is None else bound_multipliers
+            )
+        x0 = x0.x
+    if x0 is not None:
+        x0 = coerce.finite_vector("x0", x0, getattr(problem, "n", None))
+    elif multipliers is None:
+        multipliers = getattr(problem, "multipliers", None)
+
+    warm = multipliers is not None
+    context = Context(method, tol=tol, time_limit=time_limit, warm=warm, **components)
+    with np.errstate(all="ignore"):
+        start = scaled(first_iterate(problem, x0, multipliers, bound_multipliers))
+        if not verbose:
+            return Driver(start, context, int(max_iterations), callback, identify).run()
+        from degenopt._display import IterationTable
+
+        table = IterationTable(problem, callback)
+        driver = Driver(start, context, int(max_iterations), table, identify)
+        table.show(driver.start)
+        result = driver.run()
+    table.summarize(result)
+    return result
+
+
+def check_options(
+    components: dict[str, Any], *, tol: Any, max_iterations: Any = 0, time_limit: Any = None
+) -> None:
+    for name in components:
+        if name not in ROLES:
+            options = list(inspect.signature(solve).parameters)[1:-1]
+            raise unknown("option", name, [*options, *ROLES])
+    if not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise InputError(f"tol must be a positive number, got {tol!r}")
+    whole = isinstance(max_iterations, Integral) or (
+        isinstance(max_iterations, float) and max_iterations.is_integer()
+    )
+    if not (whole and max_iterations >= 0):
+        raise InputError(f"max_iterations must be a whole number ≥ 0, got {max_iterations!r}")
+    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) >= 0):
+        raise InputError(f"time_limit must be a number of seconds ≥ 0, got {time_limit!r}")

@@ -1,0 +1,1 @@
+"""Which constraints are active, and which strongly?"""

@@ -1,0 +1,1 @@
+"""Which multiplier should the next step start from?"""

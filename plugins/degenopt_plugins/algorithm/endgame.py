@@ -1,0 +1,70 @@
+"""A global method, finished by stabilized SQP."""
+
+from collections.abc import Iterator
+
+from attrs import frozen
+
+from degenopt.protocols import Context, Iterate, Move, Stabilization, largest, parameter
+from degenopt_plugins.algorithm.ssqpa import identify_and_adjust
+
+
+@frozen
+class Endgame:
+    """Follow the globalization hook, and try to finish with full sSQP steps once η is small.
+
+    If they stop converging, the hook goes on from where it was, so a failed attempt costs only
+    its steps. A warm start makes an attempt at once. The test is more lenient than sSQPa's,
+    because real problems are ill-conditioned or miss the second-order condition.
+
+    Parameters
+    ----------
+    handover
+        The first attempt is made at this η, relative to max(1, ‖∇φ‖∞).
+    patience
+        How many steps in a row may fail to reduce η.
+    adjust
+        Whether each attempt begins by identifying the constraints and adjusting the multiplier.
+    """
+
+    handover: float = parameter(3e-3, "(0, inf]")
+    patience: int = parameter(2, "[0, inf)")
+    adjust: bool = True
+
+    def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        if context.warm:
+            yield from self._finish(iterate, context)
+        threshold = self.handover
+        for move in context.globalization.moves(iterate, context):
+            yield move
+            iterate = move.iterate
+            eta = context.eta(iterate) / max(1.0, largest(iterate.gradient))
+            if eta <= threshold:
+                yield from self._finish(iterate, context)
+                threshold = 0.03 * eta
+        if not iterate.is_locally_infeasible:
+            yield from self._finish(iterate, context)
+
+    def _finish(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        active, adjusted = None, False
+        if self.adjust:
+            iterate, active, adjusted = identify_and_adjust(iterate, context)
+        least = eta = context.eta(iterate)
+        idle, relief = 0, 1.0
+        while idle <= self.patience:
+            # The damping is O(η), so it keeps the rate while it picks one of many solutions.
+            weight = (
+                relief
+                * context.subproblem.stabilization(eta)
+                / max(1.0, largest(iterate.multipliers))
+            )
+            damping = 1e-3 * relief * min(eta, least)
+            stabilization = Stabilization(weight, iterate.multipliers, damping)
+            step = context.subproblem.step(iterate, stabilization, context)
+            trial = step and step.take(iterate)
+            if not (trial and trial.is_finite and (eta := context.eta(trial)) <= 1e3 * least):
+                return
+            yield Move(trial, "ssqp", weight, active=active, adjusted=adjusted)
+            iterate, active, adjusted = trial, None, False
+            if eta > 0.1 * least:  # a slow step: the stabilization may be what holds it back
+                relief = max(0.1 * relief, 1e-8)
+            least, idle = (eta, 0) if eta < 0.7 * least else (least, idle + 1)

@@ -1,0 +1,1 @@
+"""How far is this iterate from the solution set?"""

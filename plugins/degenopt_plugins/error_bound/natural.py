@@ -1,0 +1,16 @@
+"""The paper's error bound."""
+
+import math
+
+from attrs import frozen
+
+from degenopt.protocols import Iterate
+
+
+@frozen
+class NaturalResidual:
+    """The natural residual η = ‖(L_z, min(λ, −g))‖₂."""
+
+    def measure(self, iterate: Iterate) -> float:
+        gradient, complementarity = iterate.lagrangian_gradient, iterate.complementarity
+        return math.sqrt(gradient.dot(gradient) + complementarity.dot(complementarity))

@@ -1,0 +1,1 @@
+"""Take the step, shorten it, or do something else?"""

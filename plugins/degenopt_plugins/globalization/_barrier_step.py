@@ -1,0 +1,86 @@
+"""Newton's step on the stabilized barrier problem, and the points along it.
+
+With slacks s > 0 for the inequalities, r = g + s and barrier parameter τ, the equations are
+
+    L_z = 0,    r − μ(λ − center) = 0,    s∘λ = τ.
+
+Eliminating Δs leaves the Newton system of stabilized SQP, with s/λ added to each softness.
+The bounds are not stabilized and start with r = 0, so they always hold.
+"""
+
+import math
+
+import numpy as np
+
+from degenopt.protocols import Iterate, NewtonSystem, Vector
+from degenopt_plugins._boundary import to_boundary
+from degenopt_plugins.globalization._acceptance import Measures, Slopes
+from degenopt_plugins.globalization._penalty import Penalty
+
+
+class InteriorPoint:
+    """An iterate with slacks for its inequalities."""
+
+    def __init__(self, iterate: Iterate, slacks: Vector) -> None:
+        e, k = iterate.form.equalities, iterate.form.general
+        self.iterate, self.slacks = iterate, slacks
+        self.residual = iterate.values[:k].copy()
+        self.residual[e:] += slacks[: k - e]
+        self.violation = math.sqrt(self.residual.dot(self.residual))
+        self._logarithms = float(np.add.reduce(np.log(slacks)))
+
+    def measures(self, barrier: float, penalty: Penalty) -> Measures:
+        objective = self.iterate.objective - barrier * self._logarithms
+        return Measures(self.violation, objective, objective + penalty.value(self.residual))
+
+
+class BarrierStep:
+    """A step from a point, and how far it may go before a slack or a multiplier gets near 0."""
+
+    def __init__(self, point: InteriorPoint, barrier: float, penalty: Penalty) -> None:
+        iterate, form = point.iterate, point.iterate.form
+        e, k = form.equalities, form.general
+        self._point, self._barrier, self._penalty = point, barrier, penalty
+        self._signed = iterate.multipliers[e:]
+        self._ratios = point.slacks / self._signed
+        self._centering = barrier / self._signed - point.slacks
+        self.softness = np.zeros(form.rows)
+        self.softness[:k] = penalty.weight
+        self.softness[e:] += self._ratios
+        self._gaps = (
+            penalty.weight * (iterate.multipliers[:k] - penalty.center[:k]) - point.residual
+        )
+
+    def solve(self, system: NewtonSystem, curvature: Vector | None = None) -> None:
+        """Compute the step; with the constraints' `curvature`, its second-order correction."""
+        point = self._point
+        form = point.iterate.form
+        e, k = form.equalities, form.general
+        bottom = np.zeros(form.rows)
+        bottom[:k] = self._gaps if curvature is None else self._gaps - curvature
+        bottom[e:] -= self._centering
+        self.direction, self._dual = system.solve(-point.iterate.lagrangian_gradient, bottom)
+        self._slack_step = self._centering - self._ratios * self._dual[e:]
+        self._relative = self._slack_step / point.slacks
+        self.residual_step = self._gaps + self._penalty.weight * self._dual[:k]
+        fraction = min(max(0.99, 1 - self._barrier), 1 - 1e-10)
+        self.longest = to_boundary(self._relative, fraction)
+        self._dual_length = to_boundary(self._dual[e:] / self._signed, fraction)
+
+    def slopes(self) -> Slopes:
+        point = self._point
+        objective = point.iterate.gradient.dot(self.direction)
+        objective -= self._barrier * np.add.reduce(self._relative)
+        merit = objective + self._penalty.estimate(point.residual).dot(self.residual_step)
+        return Slopes(float(objective), float(merit))
+
+    def point_at(self, length: float) -> InteriorPoint:
+        iterate, penalty = self._point.iterate, self._penalty
+        e, k = iterate.form.equalities, iterate.form.general
+        multipliers = iterate.multipliers + self._dual_length * self._dual
+        trial = iterate.moved(iterate.x + length * self.direction, multipliers)
+        slacks = self._point.slacks + length * self._slack_step
+        if k > e:  # raising a slack this far can only lower the merit function
+            lifted = -penalty.weight * penalty.center[e:k] - trial.values[e:k]
+            np.maximum(slacks[: k - e], lifted, out=slacks[: k - e])
+        return InteriorPoint(trial, slacks)

@@ -1,0 +1,1 @@
+"""Backends for linear programs."""
