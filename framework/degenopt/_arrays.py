@@ -1,6 +1,6 @@
 """Array types, and the few helpers that treat dense and sparse matrices alike."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ EPSILON = float(np.finfo(float).eps)
 
 def is_small(variables: int, constraints: int) -> bool:
     """Whether dense arrays are faster than sparse ones for a problem of this size."""
-    return variables <= 200 and variables * constraints <= 60_000
+    return variables <= 100 and variables * constraints <= 10_000
 
 
 def largest(vector: Vector) -> float:
@@ -49,3 +49,16 @@ def row_sizes(matrix: Matrix) -> Vector:
 def totals(indices: Indices, values: Vector, size: int) -> Vector:
     """The sum of the values that belong to each index below `size`."""
     return np.bincount(indices, values, size).astype(np.float64, copy=False)
+
+
+def with_entries(pattern: Any, values: Vector) -> Any:
+    """A sparse matrix that shares another's index arrays; SciPy's constructor is 30 times slower."""
+    matrix = object.__new__(type(pattern))
+    vars(matrix).update(vars(pattern), data=values)
+    return matrix
+
+
+def same_pattern(one: sparse.csr_array, other: sparse.csr_array) -> bool:
+    return one.indices is other.indices or (
+        np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
+    )

@@ -106,13 +106,15 @@ def solve(
     return result
 
 
+OPTIONS = (*list(inspect.signature(solve).parameters)[1:-1], *ROLES)
+
+
 def check_options(
     components: dict[str, Any], *, tol: Any, max_iterations: Any = 0, time_limit: Any = None
 ) -> None:
     for name in components:
         if name not in ROLES:
-            options = list(inspect.signature(solve).parameters)[1:-1]
-            raise unknown("option", name, [*options, *ROLES])
+            raise unknown("option", name, OPTIONS)
     if not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise InputError(f"tol must be a positive number, got {tol!r}")
     whole = isinstance(max_iterations, Integral) or (

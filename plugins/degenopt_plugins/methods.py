@@ -11,29 +11,46 @@ from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.globalization.barrier import Barrier
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
-SSQPA_LOCAL = Method(algorithm=SSQPa(handover=math.inf), globalization="full-step", lp="pulp")
-
-SSQPA = Method(algorithm=Restarts("ssqpa"))
-
-SSQP = Method(algorithm=Restarts("hook-only"), adjuster="none")
-
-SQP = evolve(SSQP, subproblem="sqp")
-
 _QUADRATIC = StabilizedSQP(sigma=1.0, factor=1e-2)
 
-AUGMENTED_LAGRANGIAN = Method(
-    algorithm="restarts", globalization="multipliers", subproblem=_QUADRATIC
+SSQPA_LOCAL = Method(
+    summary="Algorithm sSQPa for starts near a solution, with full steps only.",
+    algorithm=SSQPa(handover=math.inf),
+    globalization="full-step",
+    lp="pulp",
 )
 
+SSQPA = Method(summary="Algorithm sSQPa with a filter line search.", algorithm=Restarts("ssqpa"))
+
+SSQP = Method(
+    summary="A baseline: stabilized SQP without adjustment.",
+    algorithm=Restarts("hook-only"),
+    adjuster="none",
+)
+
+SQP = evolve(SSQP, summary="A baseline: SQP without stabilization.", subproblem="sqp")
+
 INTERIOR_POINT = Method(
-    algorithm="restarts",
+    summary="A stabilized barrier method, then identification, adjustment and sSQP.",
+    algorithm=Restarts(Endgame()),
     globalization="barrier",
     subproblem=_QUADRATIC,
 )
 
+AUGMENTED_LAGRANGIAN = evolve(
+    INTERIOR_POINT,
+    summary="A method of multipliers, then identification, adjustment and sSQP.",
+    globalization="multipliers",
+)
+
 AUTO = evolve(
     INTERIOR_POINT,
-    algorithm=Restarts(
-        Endgame(adjust=False), fallbacks=(Barrier(0.1, 1.0), "filter", "multipliers")
-    ),
+    summary="The barrier method, then sSQP; the other hooks if that fails.",
+    algorithm=Restarts(Endgame(adjust=False), (Barrier(0.1, 1.0), "filter", "multipliers")),
+)
+
+POLISH = Method(
+    summary="Identification, adjustment and sSQP from a point that is nearly a solution.",
+    algorithm=Endgame(patience=5),
+    subproblem=_QUADRATIC,
 )

@@ -69,6 +69,7 @@ class Context:
                 raise unknown("role", role, roles.ROLES)
             setattr(self, role, resolve(role, choice))
         self.system = NewtonSystem(self.linear_solver)
+        self._measured: Iterate | None = None
 
     def using(self, **components: Any) -> Self:
         """The same run with some components replaced."""
@@ -83,7 +84,9 @@ class Context:
 
     def eta(self, iterate: Iterate) -> float:
         """The error bound at an iterate."""
-        return self.error_bound.measure(iterate)
+        if iterate is not self._measured:
+            self._eta, self._measured = self.error_bound.measure(iterate), iterate
+        return self._eta
 
     def threshold(self, iterate: Iterate, exponent: float) -> float:
         """η to a power. Rounding error is the least that η can mean, so this is never zero."""

@@ -44,6 +44,12 @@ class Driver:
             status = Status.INTERRUPTED
         return self._result(status)
 
+    def keep_start(self, discarded: Result) -> Result:
+        """The starting point as the answer, after a run that found nothing better."""
+        self._history = list(discarded.history)
+        was_stopped = discarded.status is Status.INTERRUPTED
+        return self._result(Status.INTERRUPTED if was_stopped else Status.STALLED)
+
     def _iterate(self) -> Status:
         context, progress = self._context, self._progress
         moves = iter(context.algorithm.run(self._first, context))

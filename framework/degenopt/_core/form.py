@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, dense, is_small, totals
+from degenopt._arrays import Matrix, Vector, dense, entries, is_small, same_pattern, totals, with_entries
 from degenopt._model.problem import Problem
 
 
@@ -61,12 +61,10 @@ class StandardForm:
             self.factor[:k] *= constraint_scales[self.source[:k]]
         self.limit_sizes = np.maximum(1.0, np.abs(self.factor * self.limit))
 
+        self._layout: _SparseLayout | None = None
         if self.small:
-            self._bound_rows: Matrix = np.zeros((self.rows, self.n))
+            self._bound_rows = np.zeros((self.rows, self.n))
             self._bound_rows[np.arange(k, self.rows), self.bound_variables] = self.bound_signs
-        else:
-            layout = self.bound_signs, self.bound_variables, np.arange(self.rows - k + 1)
-            self._bound_rows = sparse.csr_array(layout, shape=(self.rows - k, self.n))
 
     @cached_property
     def names(self) -> list[str]:
@@ -77,7 +75,8 @@ class StandardForm:
     def gradient(self, raw: Vector) -> Vector:
         """∇φ from ∇f."""
         result = self.objective_scale * raw
-        result[self.fixed] = 0.0
+        if self.fixed.size:
+            result[self.fixed] = 0.0
         return result
 
     def jacobian(self, raw: Matrix) -> Matrix:
@@ -87,9 +86,10 @@ class StandardForm:
             result = self._bound_rows.copy()
             np.multiply(dense(raw).take(self.source[:k], 0), self.factor[:k, None], result[:k])
         else:
-            general = sparse.csr_array(raw)[self.source[:k]]
-            general.data *= np.repeat(self.factor[:k], np.diff(general.indptr))
-            result = sparse.vstack((general, self._bound_rows), format="csr")
+            raw = _compressed(raw)
+            if self._layout is None or not same_pattern(raw, self._layout.raw):
+                self._layout = _SparseLayout(self, raw)
+            result = self._layout.jacobian(raw)
         if self.fixed.size:
             self._clear_fixed(result, rows_too=False)
         return result
@@ -99,9 +99,9 @@ class StandardForm:
         k, scale = self.general, self.objective_scale
         y = totals(self.source[:k], multipliers[:k] * self.factor[:k], self.problem.m)
         raw = self.problem.hessian(x, y / scale)
-        result = dense(raw) if self.small else sparse.csr_array(raw)
+        result = np.ascontiguousarray(dense(raw)) if self.small else _compressed(raw)
         if scale != 1.0:
-            result *= scale
+            entries(result)[:] *= scale
         if self.fixed.size:
             self._clear_fixed(result, rows_too=True)
         return result
@@ -126,3 +126,25 @@ class StandardForm:
         """λ from y followed by z. A multiplier whose sign matches no limit is dropped."""
         multipliers = stacked[self.source] * abs(self.objective_scale) / self.factor
         return np.where(self.is_equality, multipliers, np.maximum(multipliers, 0.0))
+
+
+def _compressed(matrix: Matrix) -> sparse.csr_array:
+    return sparse.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+
+class _SparseLayout:
+    """Which entry of c′ each entry of g′ comes from, for one sparsity pattern."""
+
+    def __init__(self, form: StandardForm, raw: sparse.csr_array) -> None:
+        self.raw, k, self._signs = raw, form.general, form.bound_signs
+        general = with_entries(raw, np.arange(raw.nnz))[form.source[:k]]
+        self._origins = general.data
+        self._factors = np.repeat(form.factor[:k], np.diff(general.indptr))
+        indices = np.concatenate((general.indices, form.bound_variables))
+        starts = np.concatenate((general.indptr, general.nnz + 1 + np.arange(form.rows - k)))
+        layout = np.zeros(indices.size), indices, starts
+        self._pattern = sparse.csr_array(layout, shape=(form.rows, form.n))
+
+    def jacobian(self, raw: sparse.csr_array) -> sparse.csr_array:
+        values = np.concatenate((raw.data[self._origins] * self._factors, self._signs))
+        return with_entries(self._pattern, values)

@@ -107,7 +107,7 @@ class Iterate:
     def with_multipliers(self, multipliers: Vector) -> "Iterate":
         """The same z with another λ; nothing is evaluated again."""
         other = Iterate(self.form, self.evaluation, multipliers)
-        for name in ("objective", "values", "gradient", "jacobian"):
+        for name in ("objective", "values", "gradient", "jacobian", "transposed"):
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]
         return other
@@ -152,6 +152,11 @@ class Iterate:
         return self.form.jacobian(self.evaluation.jacobian)
 
     @_once
+    def transposed(self) -> Matrix:
+        """The paper's ∇g(z), whose columns are the gradients."""
+        return self.jacobian.T
+
+    @_once
     def hessian(self) -> Matrix:
         """L_zz(z, λ)."""
         return self.form.hessian(self.x, self.multipliers)
@@ -159,7 +164,7 @@ class Iterate:
     @_once
     def lagrangian_gradient(self) -> Vector:
         """L_z(z, λ)."""
-        return np.asarray(self.gradient + self.jacobian.T.dot(self.multipliers))
+        return np.asarray(self.gradient + self.transposed.dot(self.multipliers))
 
     @_once
     def complementarity(self) -> Vector:
@@ -192,6 +197,6 @@ class Iterate:
         size, problem = math.sqrt(self.violation.dot(self.violation)), self.form.problem
         if not size > 1e-7:
             return False
-        descent = self.jacobian.T.dot(self.violation / -size)
+        descent = self.transposed.dot(self.violation / -size)
         slope = largest(np.clip(descent, problem.lower - self.x, problem.upper - self.x))
         return slope <= min(1e-5, 1e-3 * size)

@@ -66,7 +66,7 @@ def is_unbounded(iterate: Iterate, start: Iterate) -> bool:
 def is_at_domain_edge(iterate: Iterate) -> bool:
     """Whether a function is undefined just downhill, of the Lagrangian or of the violation."""
     reach = 1e-6 * max(1.0, largest(iterate.x))
-    for slope in (iterate.lagrangian_gradient, iterate.jacobian.T.dot(iterate.violation)):
+    for slope in (iterate.lagrangian_gradient, iterate.transposed.dot(iterate.violation)):
         if size := largest(slope):
             probe = iterate.moved(iterate.x - reach / size * slope, iterate.multipliers)
             if not probe.is_finite:

@@ -1,6 +1,6 @@
 """A method is one component for each role."""
 
-from attrs import frozen
+from attrs import field, frozen
 
 from degenopt._core import roles
 from degenopt._core.newton import LinearSolver
@@ -28,3 +28,5 @@ class Method:
     lp: roles.LPBackend | str = "highs"
     qp: roles.QPBackend | str = "factorization"
     linear_solver: LinearSolver | str = "by-size"
+    summary: str = field(default="", eq=False)
+    """One line for `degenopt plugins`."""

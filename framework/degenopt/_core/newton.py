@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, totals
+from degenopt._arrays import Matrix, Vector, same_pattern, totals, with_entries
 from degenopt._core.form import StandardForm
 from degenopt._core.iterate import Iterate
 
@@ -56,7 +56,8 @@ class NewtonSystem:
         self._iterate, self._softness, self._shift = iterate, softness, shift
         self._bound_weights = 1.0 / softness[k:]
         diagonal = totals(form.bound_variables, self._bound_weights, form.n) + shift
-        diagonal[form.fixed] = 1.0
+        if form.fixed.size:
+            diagonal[form.fixed] = 1.0
         assemble = self._dense if form.small else self._sparse
         general = softness[:k]
         for floor in (1e-12, 1e-9, 1e-6):
@@ -112,7 +113,7 @@ class NewtonSystem:
             return primal, dual
         jacobian = iterate.jacobian
         more_primal, more_dual = self.solve(
-            top - iterate.hessian.dot(primal) - self._shift * primal - jacobian.T.dot(dual),
+            top - iterate.hessian.dot(primal) - self._shift * primal - iterate.transposed.dot(dual),
             bottom - jacobian.dot(primal) + softness * dual,
         )
         return primal + more_primal, dual + more_dual
@@ -146,7 +147,7 @@ class _Pattern:
     """Where each entry of H, of J and of the diagonal goes in K's upper triangle."""
 
     def __init__(self, form: StandardForm, hessian: sparse.csr_array, jacobian: sparse.csr_array):
-        self._layout = hessian.indptr, hessian.indices, jacobian.indptr, jacobian.indices
+        self._hessian, self._jacobian = hessian, jacobian
         n, k = form.n, form.general
         size = n + k
         hessian_rows = np.repeat(np.arange(n), np.diff(hessian.indptr))
@@ -160,8 +161,7 @@ class _Pattern:
         self._matrix = sparse.csc_array((np.zeros(keys.size), keys % size, starts), (size, size))
 
     def fits(self, hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:
-        layout = hessian.indptr, hessian.indices, jacobian.indptr, jacobian.indices
-        return all(map(np.array_equal, layout, self._layout))
+        return same_pattern(hessian, self._hessian) and same_pattern(jacobian, self._jacobian)
 
     def fill(
         self, hessian: sparse.csr_array, jacobian: sparse.csr_array, diagonal: Vector
@@ -169,5 +169,4 @@ class _Pattern:
         values = np.concatenate(
             (hessian.data[self._upper], jacobian.data[: self._general], diagonal)
         )
-        self._matrix.data = totals(self._slots, values, self._matrix.nnz)
-        return self._matrix
+        return with_entries(self._matrix, totals(self._slots, values, self._matrix.data.size))

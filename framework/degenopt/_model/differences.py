@@ -1,6 +1,6 @@
 """Finite differences that never leave the variable bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -28,35 +28,36 @@ def _moved(
 
 
 def jacobian(function: Function, x: Vector, lower: Vector, upper: Vector, size: float) -> Vector:
-    """Second-order differences: central where there is room, else one-sided.
+    return np.array(list(columns(function, x, lower, upper, size))).T
 
-    `size` is the step relative to max(1, |x|). Where the function is undefined on one side the
-    other is used, and failing that a shorter step. A fixed variable's column is zero.
+
+def columns(
+    function: Function, x: Vector, lower: Vector, upper: Vector, size: float
+) -> Iterator[Vector]:
+    """The Jacobian's columns to second order: central where there is room, else one-sided.
+
+    `size` is the relative step. Where the function is undefined on one side the other is used,
+    and failing that a shorter step. A fixed variable's column is zero.
     """
     base = function(x)
-    columns = np.zeros((x.size, base.size))
 
-    def column(j: int, h: float) -> Vector:
-        def at(multiple: int) -> Vector:
-            return function(_moved(x, j, multiple * h, lower, upper))
+    def estimates(j: int, step: float) -> Iterator[Vector]:
+        def change(h: float) -> Vector:
+            return function(_moved(x, j, h, lower, upper)) - base
 
-        result = np.full(base.size, np.nan)
-        for near, far in ((1, -1), (1, 2), (-1, -2)):
-            if lower[j] <= x[j] + far * h <= upper[j] or far == 2:
-                if far == -1:
-                    result = (at(1) - at(-1)) / (2 * h)
-                else:
-                    result = (4 * (at(near) - base) - (at(far) - base)) / (far * h)
-                if np.isfinite(result).all():
-                    break
-        return result
+        for h in (step, 1e-3 * step):
+            if lower[j] <= x[j] - h <= upper[j]:
+                yield (change(h) - change(-h)) / (2 * h)
+            yield (4 * change(h) - change(2 * h)) / (2 * h)
+            if lower[j] <= x[j] - 2 * h <= upper[j]:
+                yield (change(-2 * h) - 4 * change(-h)) / (2 * h)
 
     for j, step in enumerate(_steps(x, lower, upper, size, reach=2)):
-        for h in (step, 1e-3 * step) if step else ():
-            columns[j] = column(j, h)
-            if np.isfinite(columns[j]).all():
+        column = np.zeros(base.size)
+        for column in estimates(j, step) if step else ():
+            if np.isfinite(column).all():
                 break
-    return columns.T
+        yield column
 
 
 def hessian(gradient: Function, x: Vector, lower: Vector, upper: Vector, size: float) -> Vector:

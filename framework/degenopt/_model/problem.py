@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Matrix, Vector, is_small, largest
+from degenopt._arrays import EPSILON, Matrix, Vector, largest
 from degenopt._errors import InputError
 from degenopt._model import coerce, differences
 
@@ -131,7 +131,7 @@ class Problem:
             return coerce.matrix("the result of hessian", self._hessian(x, y), (self.n, self.n))
         step = self._precision ** (1 / 3 if self._differenced else 1 / 2)
         gradient = self._lagrangian_gradient(y)
-        if is_small(self.n, 0):
+        if self.n <= 300:
             return differences.hessian(gradient, x, self.lower, self.upper, step)
         return self._sparse_hessian(gradient, x, step)
 

@@ -8,25 +8,49 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, is_small
+from degenopt._arrays import Matrix, Vector, is_small, with_entries
 from degenopt._model.problem import Problem
 
 
-def symbolic_problem(x: Any, f: Any, c: Any, x0: ArrayLike, **arguments: Any) -> Problem:
-    """The problem with objective f and constraints c, which are expressions in the symbol x."""
-    y = type(x).sym("y", c.numel())
-    f, c = ca.densify(f), ca.densify(c)
-    small = is_small(x.numel(), c.numel())
-    hessian, _ = ca.hessian(f + ca.dot(y, c), x)
-    return Problem(
-        _Scalar([x], f),
-        x0,
-        gradient=_Compiled([x], ca.densify(ca.gradient(f, x))),
-        constraints=_Compiled([x], c),
-        jacobian=_Matrix([x], ca.jacobian(c, x), small),
-        hessian=_Matrix([x, y], hessian, small),
-        **arguments,
-    )
+class SymbolicProblem(Problem):
+    """The problem with objective f and constraints c, which are expressions in the symbol x.
+
+    Its functions are known to behave, so they skip the checks that a user's go through.
+    """
+
+    def __init__(self, x: Any, f: Any, c: Any, x0: ArrayLike, **arguments: Any) -> None:
+        y = type(x).sym("y", c.numel())
+        f, c = ca.densify(f), ca.densify(c)
+        small = is_small(x.numel(), c.numel())
+        self.expressions = ca.Function("nlp", [x], [f, c])
+        self._f, self._c = _Compiled([x], f), _Compiled([x], c)
+        self._df = _Compiled([x], ca.densify(ca.gradient(f, x)))
+        self._dc = _CompiledMatrix([x], ca.jacobian(c, x), small)
+        self._d2 = _CompiledMatrix([x, y], ca.hessian(f + ca.dot(y, c), x)[0], small)
+        super().__init__(
+            self._f,
+            x0,
+            gradient=self._df,
+            constraints=self._c,
+            jacobian=self._dc,
+            hessian=self._d2,
+            **arguments,
+        )
+
+    def objective(self, x: ArrayLike) -> float:
+        return self._f(x).item()
+
+    def constraints(self, x: ArrayLike) -> Vector:
+        return self._c(x).copy()
+
+    def gradient(self, x: ArrayLike) -> Vector:
+        return self._df(x).copy()
+
+    def jacobian(self, x: ArrayLike) -> Matrix:
+        return self._dc.assemble(self._dc(x))
+
+    def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
+        return self._d2.assemble(self._d2(x, y))
 
 
 class _Compiled:
@@ -42,16 +66,17 @@ class _Compiled:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
 
-    def __call__(self, *arguments: Vector) -> Any:
+    def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> Vector:
         """The result lives in a buffer that this thread's next call overwrites."""
         try:
             inputs, output, evaluate, _ = self._local.buffers
         except AttributeError:
             inputs, output, evaluate, _ = self._local.buffers = self._allocate()
-        for buffer, argument in zip(inputs, arguments, strict=True):
-            buffer[:] = argument
+        inputs[0][:] = x
+        if y is not None:
+            inputs[1][:] = y
         evaluate()
-        return output
+        return output  # type: ignore[no-any-return]
 
     def _allocate(self) -> tuple[list[Vector], Vector, Any, Any]:
         function = self._function
@@ -64,25 +89,21 @@ class _Compiled:
         return inputs, output, evaluate, owner
 
 
-class _Scalar(_Compiled):
-    def __call__(self, *arguments: Vector) -> float:
-        return float(super().__call__(*arguments)[0])
-
-
-class _Matrix(_Compiled):
+class _CompiledMatrix(_Compiled):
     def __init__(self, symbols: list[Any], expression: Any, small: bool) -> None:
         by_rows = expression.T  # CasADi stores columns, so the transpose is in CSR order
         super().__init__(symbols, by_rows)
-        self._shape, self._small = expression.shape, small
-        self._indices = np.array(by_rows.sparsity().row(), dtype=np.int32)
-        self._indptr = np.array(by_rows.sparsity().colind(), dtype=np.int32)
-        rows = np.repeat(np.arange(self._shape[0]), np.diff(self._indptr))
-        self._flat = rows * self._shape[1] + self._indices
+        starts, columns = by_rows.sparsity().get_ccs()
+        layout = np.zeros(len(columns)), columns, starts
+        self._pattern = pattern = sparse.csr_array(layout, shape=expression.shape)
+        self._shape = expression.shape
+        self._flat = np.ravel_multi_index(pattern.tocoo().coords, self._shape) if small else None
 
-    def __call__(self, *arguments: Vector) -> Matrix:
-        values = super().__call__(*arguments)
-        if not self._small:
-            return sparse.csr_array((values, self._indices, self._indptr), shape=self._shape)
+    def assemble(self, values: Vector) -> Matrix:
+        if self._flat is None:
+            matrix = with_entries(self._pattern, values.copy())
+            matrix.indices, matrix.indptr = matrix.indices.copy(), matrix.indptr.copy()
+            return matrix
         result = np.zeros(self._shape)
         result.put(self._flat, values)
         return result

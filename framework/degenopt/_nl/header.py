@@ -6,7 +6,8 @@ from pathlib import Path
 from attrs import frozen
 
 from degenopt._errors import InputError
-from degenopt._nl.source import BinarySource, Source, TextSource, read_bytes
+from degenopt._files import read_bytes
+from degenopt._nl.source import BinarySource, Source, TextSource
 
 _LEAST_COUNTS = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # on lines 2 to 10; old writers give no more
 
@@ -25,6 +26,8 @@ class Header:
 
 def open_nl(path: Path) -> tuple[Header, Source]:
     """Read the header, and return it with a source at the first segment."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; a .nl file is needed")
     data = read_bytes(path)
     if not data.strip():
         raise InputError(f"{path} is empty; a .nl file as AMPL, Pyomo or JuMP write it is needed")

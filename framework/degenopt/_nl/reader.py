@@ -1,15 +1,16 @@
 """From a .nl file and its name files to a `Problem`."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from degenopt._errors import InputError
+from degenopt._files import read_text
 from degenopt._model.problem import Problem
 from degenopt._nl.header import open_nl
-from degenopt._nl.source import read_bytes
 
 
 def read_nl(path: str | os.PathLike[str], *, objective: int = 0) -> Problem:
@@ -33,7 +34,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int = 0) -> Problem:
     """
     import casadi as ca
 
-    from degenopt._model.symbolic import symbolic_problem
+    from degenopt._model.symbolic import SymbolicProblem
     from degenopt._nl.segments import Segments
 
     path = Path(path)
@@ -64,7 +65,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int = 0) -> Problem:
     if model.duals is not None:  # AMPL's duals are the objective's sensitivities to the limits
         duals = np.r_[model.duals if maximize else -model.duals, padding]
     try:
-        return symbolic_problem(
+        return SymbolicProblem(
             x,
             f,
             ca.vertcat(c, *products),
@@ -86,13 +87,7 @@ def _names(path: Path, count: int, objectives: int) -> list[str] | None:
     """The first `count` names in a file. In a .row file the objectives' names may follow."""
     if not path.exists():
         return None
-    names = []
-    for number, line in enumerate(read_bytes(path).splitlines(), start=1):
-        try:
-            names.append(line.decode().strip())
-        except UnicodeError:
-            raise InputError(f"{path}, line {number}: not UTF-8; save the file as UTF-8") from None
-    names = [name for name in names if name]
+    names = [name for line in re.split("[\r\n]", read_text(path)) if (name := line.strip())]
     if len(names) not in (count, count + objectives):
         raise InputError(
             f"{path} has {len(names)} names where the model needs {count}; "

@@ -1,6 +1,5 @@
 """Bytes to records: all that differs between text and binary .nl files."""
 
-import codecs
 import io
 import struct
 from pathlib import Path
@@ -8,7 +7,6 @@ from typing import Any, Protocol
 
 from degenopt._errors import InputError
 
-MAX_BYTES = 2**31
 
 
 class Source(Protocol):
@@ -25,25 +23,6 @@ class Source(Protocol):
 
     def error(self, cause: str) -> InputError:
         """An error that names the current place."""
-
-
-def read_bytes(path: Path) -> bytes:
-    """A file's content without a byte-order mark, in UTF-8 if the mark said otherwise."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a .nl file in it")
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 30} GiB")
-        data = path.read_bytes()
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            return data.decode("utf-32").encode()
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return data.decode("utf-16").encode()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InputError(f"{path} does not have the encoding of its byte-order mark") from None
-    return data.removeprefix(codecs.BOM_UTF8)
 
 
 _CONVERT: dict[str, Any] = {"i": int, "h": int, "d": float, "s": bytes}

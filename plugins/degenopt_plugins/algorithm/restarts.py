@@ -1,7 +1,6 @@
 """Several attempts at one problem."""
 
 import math
-from collections import deque
 from collections.abc import Generator, Iterator
 
 from attrs import frozen
@@ -22,8 +21,8 @@ class Restarts:
     """Run an algorithm, and if it gets stuck, run it again from a nudged starting point.
 
     The nudge breaks the symmetry of a start at which gradients vanish, where the violation is
-    stationary without being least. An attempt that only drags is set aside, and resumed when the
-    others have had their turn.
+    stationary without being least. An attempt that only drags is set aside, and resumed once,
+    with more patience, when the others have had their turn.
 
     Parameters
     ----------
@@ -40,14 +39,13 @@ class Restarts:
     patience: int = parameter(100, "[1, inf]")
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        hooks = enumerate((None, *self.fallbacks))
-        attempts = deque(self._attempt(iterate, number, hook, context) for number, hook in hooks)
-        patience = float(self.patience)
-        while attempts:
-            attempt = attempts.popleft()
-            if (yield from _while_progressing(attempt, patience, context)):
-                attempts.append(attempt)
-                patience *= 1.5
+        dragging = []
+        for number, hook in enumerate((None, *self.fallbacks)):
+            attempt = self._attempt(iterate, number, hook, context)
+            if (yield from _while_progressing(attempt, self.patience, context)):
+                dragging.append(attempt)
+        for attempt in dragging:
+            yield from _while_progressing(attempt, 3 * self.patience, context)
 
     def _attempt(
         self, start: Iterate, number: int, hook: GlobalizationHook | str | None, context: Context

@@ -44,7 +44,7 @@ class Barrier:
         acceptance = Acceptance(point.violation)
         while standstill < 10:
             errors = _Errors(point)
-            while errors.total(barrier) <= 10 * barrier and barrier > least_barrier:
+            while errors.total(barrier) <= 20 * barrier and barrier > least_barrier:
                 barrier = min(0.1 * barrier, barrier**1.5)
                 acceptance.clear()
                 penalty.center = point.iterate.multipliers

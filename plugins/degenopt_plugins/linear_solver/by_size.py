@@ -12,10 +12,11 @@ _DENSE, _SPARSE = Lapack(), Qdldl()
 
 @frozen
 class BySize:
-    """LAPACK for the dense systems of small problems, and qdldl for the sparse ones of large."""
+    """LAPACK for systems that are small or mostly filled, and qdldl for the large, sparse ones."""
 
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None
     ) -> Factorization | None:
-        solver = _DENSE if isinstance(upper, np.ndarray) else _SPARSE
+        is_dense = isinstance(upper, np.ndarray) or upper.data.size > 0.15 * upper.shape[0] ** 2
+        solver = _DENSE if is_dense else _SPARSE
         return solver.factorize(upper, primal, previous)

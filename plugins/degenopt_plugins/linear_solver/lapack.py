@@ -1,5 +1,7 @@
 """Dense symmetric indefinite factorization."""
 
+import math
+
 import numpy as np
 from attrs import frozen
 from scipy.linalg import lapack
@@ -22,9 +24,9 @@ class Lapack:
 class _Factors:
     def __init__(self, factors: Vector, pivots: Vector) -> None:
         self._factors, self._pivots = factors, pivots
-        single = pivots > 0  # each 2×2 block has one eigenvalue of either sign
-        paired = pivots.size - np.count_nonzero(single)
-        self.negatives = int(np.count_nonzero(single & (factors.diagonal() < 0)) + paired // 2)
+        # A negative pivot index marks a 2×2 block, which has one eigenvalue of either sign.
+        signature = np.sign(factors.diagonal()).dot(pivots > 0)
+        self.negatives = int(pivots.size - signature) // 2 if math.isfinite(signature) else -1
 
     def solve(self, rhs: Vector) -> Vector:
         solution: Vector = lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]

@@ -22,52 +22,57 @@ class Qdldl:
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None
     ) -> Factorization | None:
-        import qdldl
-
-        matrix = sparse.csc_array(upper, copy=True)
-        reusable = previous.solver if isinstance(previous, _Factors) else None
         if isinstance(upper, np.ndarray):  # its pattern is that of today's nonzeros
-            matrix, reusable = sparse.csc_array(np.triu(upper) + np.eye(len(upper))), None
-            matrix.data[matrix.indptr[1:] - 1] = upper.diagonal()
-        ends = matrix.indptr[1:] - 1  # each column ends in its diagonal entry
-        diagonal = matrix.data[ends]
-        moved = diagonal.copy()
-        moved[:primal] += self.regularization
-        moved[primal:] = np.minimum(moved[primal:], -self.regularization)
-        matrix.data[ends] = moved
-        try:
-            if reusable is None:
-                reusable = qdldl.Solver(matrix, upper=True)
-            else:
-                reusable.update(matrix, upper=True)
-        except (RuntimeError, ValueError):
-            return None
-        pivots = reusable.factors()[1]
-        if not (np.isfinite(pivots).all() and pivots.all()):
-            return None
-        matrix.data[ends] = diagonal / 2
-        return _Factors(reusable, matrix, int(np.count_nonzero(pivots < 0)))
+            diagonal, previous = upper.diagonal(), None
+            upper = sparse.csc_array(np.triu(upper, 1) + np.eye(len(upper)))
+            upper.data[upper.indptr[1:] - 1] = diagonal
+        factors = previous if isinstance(previous, _Factors) else _Factors(upper)
+        return factors if factors.update(upper.data, primal, self.regularization) else None
 
 
 class _Factors:
-    def __init__(self, solver: Any, half: sparse.csc_array, negatives: int) -> None:
-        self.solver, self._half, self._other_half, self.negatives = solver, half, half.T, negatives
+    """The factors of one sparsity pattern, whose values are updated in place."""
 
-    def _times(self, vector: Vector) -> Vector:
-        return np.asarray(self._half @ vector + self._other_half @ vector)
+    def __init__(self, upper: sparse.csc_array) -> None:
+        self._solver: Any = None
+        self._upper, self.negatives = upper.copy(), 0
+        self._diagonal = upper.indptr[1:] - 1  # each column ends in its diagonal entry
+        numbered = upper.copy()
+        numbered.data = np.arange(1.0, upper.nnz + 1)
+        self._whole = sparse.csr_array(numbered + sparse.triu(numbered, 1).T)
+        self._mirrored = self._whole.data.astype(np.intp) - 1
+
+    def update(self, values: Vector, primal: int, regularization: float) -> bool:
+        import qdldl
+
+        self._whole.data, diagonal = values[self._mirrored], values[self._diagonal]
+        diagonal[:primal] += regularization
+        np.minimum(diagonal[primal:], -regularization, out=diagonal[primal:])
+        self._upper.data[:] = values
+        self._upper.data[self._diagonal] = diagonal
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            return False
+        pivots = self._solver.factors()[1]
+        self.negatives = int(np.count_nonzero(pivots < 0))
+        return bool(self.negatives + np.count_nonzero(pivots > 0) == pivots.size)
 
     def solve(self, rhs: Vector) -> Vector:
-        solution: Vector = self.solver.solve(rhs)
-        residual = rhs - self._times(solution)
-        error = largest(residual)
+        solution: Vector = self._solver.solve(rhs)
+        residual = rhs - self._whole @ solution
+        error, enough = largest(residual), 1e-11 * largest(rhs)
         for _ in range(10):
-            if error <= 1e-13 * largest(rhs):
+            if error <= enough:
                 break
-            better = solution + self.solver.solve(residual)
-            residual = rhs - self._times(better)
+            better = solution + self._solver.solve(residual)
+            residual = rhs - self._whole @ better
             previous, error = error, largest(residual)
             if error < previous:
                 solution = better
-            if error > 0.5 * previous:
+            if not error <= 0.5 * previous:
                 break
         return solution

@@ -56,7 +56,7 @@ class _Path:
         """Take one step, and return its length."""
         program, iterate, signed = self._program, self._program.iterate, self.signed
         slacks, duals = self.slacks, self.multipliers[signed]
-        top = iterate.gradient + iterate.jacobian.T.dot(self.multipliers)
+        top = iterate.gradient + iterate.transposed.dot(self.multipliers)
         top += iterate.hessian.dot(self.direction) + self.shift * self.direction
         rows = iterate.values + iterate.jacobian.dot(self.direction)
         rows -= program.softness * (self.multipliers - program.center)

@@ -41,7 +41,7 @@ def _exchange(program: QuadraticProgram, guess: Mask, context: Context) -> Step 
             iterate, np.where(working, program.softness, DROPPED), program.shift
         ):
             return None
-        gradient = iterate.gradient + iterate.jacobian.T.dot(center * working)
+        gradient = iterate.gradient + iterate.transposed.dot(center * working)
         direction, change = system.solve(-gradient, -iterate.values, refine=True)
         multipliers = (center + change) * working
         violations = iterate.values + iterate.jacobian.dot(direction) + program.softness * center

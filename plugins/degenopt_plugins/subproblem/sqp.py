@@ -14,7 +14,7 @@ class PlainSQP:
     stabilization on offer serves as an elastic mode.
     """
 
-    lacks = ("converges_superlinearly",)
+    lacks = ("honours_the_stabilization", "converges_superlinearly")
 
     def stabilization(self, eta: float) -> float:
         return 0.0

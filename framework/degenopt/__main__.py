@@ -1,0 +1,5 @@
+"""`python -m degenopt`."""
+
+from degenopt._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Methods and peers, run over many problems and judged by one check."""

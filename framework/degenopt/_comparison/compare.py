@@ -1,0 +1,164 @@
+"""`compare`: run what is missing, store each row as it comes, and summarize."""
+
+import math
+import os
+import platform
+import sys
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import closing
+from importlib.metadata import version
+from importlib.util import find_spec
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from degenopt._comparison.inputs import methods_by_label, problems_by_label
+from degenopt._comparison.isolation import run_isolated, stop_children
+from degenopt._comparison.store import EMPTY_ROW, Row, Store, csv_text
+from degenopt._comparison.summary import Comparison
+from degenopt._comparison.trial import Trial
+from degenopt._core.method import Method
+from degenopt._errors import InputError
+from degenopt._files import write_text
+from degenopt._solve import check_options
+
+_PACKAGES = "degenopt numpy scipy casadi highspy qdldl qpsolvers daqp pulp".split()
+Key = tuple[str, str, int]
+
+
+def compare(
+    problems: Any,
+    methods: Iterable[str] | Mapping[str, Method | str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    starts: int = 0,
+    seed: int = 0,
+    tol: float = 1e-8,
+    time_limit: float = 60.0,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Run every method on every problem, and judge all answers by one KKT check.
+
+    Each run has a process of its own, so a crash or a hang costs one row.
+
+    Parameters
+    ----------
+    problems
+        .nl files, folders of them, "cutest:NAME", "generated:FAMILY:COUNT" or `Problem`s; a
+        mapping gives them labels.
+    methods
+        Names of methods, the peers "ipopt" and "slsqp", or compositions such as
+        "ssqpa+adjuster=none"; or a mapping from labels to those or to `Method`s.
+    out
+        A folder for the rows, the summary and the profiles. A run there resumes, and is refused
+        if the stored rows were made with other settings.
+    starts, seed
+        How many random starting points to add to each problem's own.
+    time_limit
+        Seconds for one solve. A run that ignores it is stopped at twice that, plus five.
+    jobs, executor
+        How many local processes to use; or any `concurrent.futures` executor, such as a Dask
+        client's `get_executor()`, whose workers must see the same files.
+
+    Examples
+    --------
+    >>> comparison = compare("generated:convex:2", ["auto", "slsqp"], progress=False)
+    >>> comparison.summary()[0]["solved"]
+    2
+    """
+    check_options({}, tol=tol, time_limit=time_limit)
+    if time_limit is None or not 0 < time_limit < 1e6:
+        raise InputError(f"time_limit must be between 0 and 1e6 seconds, got {time_limit!r}")
+    for name, value, least in (("starts", starts, 0), ("seed", seed, 0), ("jobs", jobs, 1)):
+        if not (isinstance(value, Integral) and value >= least) and (name, value) != ("jobs", None):
+            raise InputError(f"{name} must be a whole number ≥ {least}, got {value!r}")
+    solvers, models = methods_by_label(methods), problems_by_label(problems)
+    settings: dict[str, dict[str, Any]] = {
+        "parameters": {"tol": float(tol), "time_limit": float(time_limit), "seed": int(seed)},
+        "versions": {"python": platform.python_version()} | {it: version(it) for it in _PACKAGES},
+        "methods": {label: entry.description for label, entry in solvers.items()},
+        "problems": {label: entry.description for label, entry in models.items()},
+    }
+    store = None if out is None else Store(Path(out), settings)
+    rows = {(it["problem"], it["method"], it["start"]): it for it in (store.rows if store else ())}
+    wanted = [(model, it, start) for model in models for start in range(starts + 1) for it in solvers]
+    trials = {
+        key: Trial(models[key[0]].content, solvers[key[1]].content, key[2], seed, tol, time_limit)
+        for key in wanted
+        if key not in rows
+    }
+
+    with closing(_finished(trials, 2 * time_limit + 5, jobs, executor)) as finished:
+        for key, fields in _with_progress(finished, len(wanted), len(trials)) if progress else finished:
+            identity = {"problem": key[0], "method": key[1], "start": key[2], "seed": seed}
+            rows[key] = EMPTY_ROW | identity | fields
+            if store:
+                store.append(rows[key])
+    comparison = Comparison([rows[key] for key in wanted])
+    if out is not None:
+        _write_summary(comparison, Path(out))
+    return comparison
+
+
+def _finished(
+    trials: dict[Key, Trial], deadline: float, jobs: int | None, executor: Executor | None
+) -> Generator[tuple[Key, Row], None, None]:
+    import cloudpickle
+
+    try:
+        payloads = {key: cloudpickle.dumps(trial) for key, trial in trials.items()}
+    except Exception as error:
+        raise InputError(f"a problem or component cannot be sent to a process: {error}") from error
+    pool = executor or ThreadPoolExecutor(jobs or os.cpu_count())
+    path = [os.path.abspath(entry) for entry in sys.path]
+    futures = {pool.submit(run_isolated, it, path, deadline): key for key, it in payloads.items()}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        unfinished = [future for future in futures if not future.cancel() and not future.done()]
+        stop_children(busy_too=bool(unfinished))
+        if executor is None:
+            pool.shutdown()
+
+
+def _with_progress(
+    finished: Iterator[tuple[Key, Row]], total: int, missing: int
+) -> Iterator[tuple[Key, Row]]:
+    """A bar in a terminal or a notebook, and a line for each tenth in a log."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    is_live = console.is_terminal or console.is_jupyter
+    with Progress(console=console, transient=True, disable=not is_live) as bar:
+        task = bar.add_task("comparing", total=total, completed=total - missing)
+        for count, item in enumerate(finished, total - missing + 1):
+            yield item
+            bar.advance(task)
+            if not is_live and (count % math.ceil(total / 10) == 0 or count == total):
+                print(f"{count} of {total} rows", file=sys.stderr, flush=True)
+
+
+def _write_summary(comparison: Comparison, folder: Path) -> None:
+    lines = comparison.summary()
+    write_text(folder / "summary.csv", csv_text(list(lines[0]), lines))
+    steps = [
+        {"measure": measure, "method": method, "ratio": ratio, "share": rank / ratios.size}
+        for measure in ("seconds", "iterations")
+        for method, ratios in comparison.performance_ratios(measure).items()
+        for rank, ratio in enumerate(sorted(ratios[ratios < math.inf].tolist()), 1)
+    ]
+    write_text(folder / "profiles.csv", csv_text(["measure", "method", "ratio", "share"], steps))
+    if find_spec("matplotlib") is None:
+        print("degenopt: install the [plot] extra to have the profiles drawn", file=sys.stderr)
+        return
+    from degenopt import plots
+
+    for measure in ("seconds", "iterations"):
+        figure = plots.performance_profile(comparison, measure)
+        for suffix in ("png", "pdf"):
+            plots.save(figure, folder / f"profile_{measure}.{suffix}")

@@ -1,0 +1,166 @@
+"""The problems and methods of a comparison, by label, each with a description of its content."""
+
+import hashlib
+import inspect
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from degenopt._comparison.peers import PEERS
+from degenopt._core.method import Method
+from degenopt._core.registry import plugins, resolve
+from degenopt._core.roles import ROLES
+from degenopt._errors import InputError, unknown
+from degenopt._files import read_bytes
+from degenopt._interfaces.cutest import from_cutest
+from degenopt._model.problem import Problem, nudged
+from degenopt._nl.reader import read_nl
+
+
+class Entry(NamedTuple):
+    content: Any
+    """A function that loads the problem; or the method, or a peer's name."""
+    description: str
+    """It changes whenever the content does, so that a stored row can be told to be stale."""
+
+
+def problems_by_label(problems: Any) -> dict[str, Entry]:
+    if isinstance(problems, str | os.PathLike | Problem):
+        problems = [problems]
+    if isinstance(problems, Mapping):
+        pairs = [
+            (str(name) if len(found) == 1 else f"{name}/{label}", entry)
+            for name, source in problems.items()
+            for found in [list(_expand(source, ""))]
+            for label, entry in found
+        ]
+    else:
+        pairs = [it for at, source in enumerate(problems) for it in _expand(source, f"problem{at}")]
+    return _distinct("problem", pairs)
+
+
+def _expand(source: Any, fallback: str) -> Iterator[tuple[str, Entry]]:
+    source = getattr(source, "problem", source)  # a generated problem carries its own
+    if isinstance(source, Problem):
+        yield fallback, Entry(partial(_itself, source), _digest(_samples(source)))
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(f"a problem must be a path, a name or a Problem, got {source!r:.60}")
+    elif (text := os.fspath(source)).startswith("cutest:"):
+        yield text.replace(":", "/"), Entry(partial(from_cutest, text.partition(":")[2]), text)
+    elif text.startswith("generated:"):
+        yield from _generated(text)
+    else:
+        path = Path(text)
+        files = sorted(path.glob("*.nl")) if path.is_dir() else [path]
+        if not files:
+            raise InputError(f"{path} holds no .nl file")
+        if not path.exists():
+            raise InputError(f"{path} does not exist; a CUTEst problem is named cutest:NAME")
+        for file in map(Path.absolute, files):
+            label = f"{file.parent.resolve().name}/{file.stem}"
+            yield label, Entry(partial(read_nl, file), _digest(read_bytes(file)))
+
+
+def _generated(text: str) -> Iterator[tuple[str, Entry]]:
+    from degenopt.testing import FAMILIES
+
+    if not (match := re.fullmatch(r"generated:([^:]+)(?::([1-9]\d*))?", text)):
+        raise InputError(f"expected generated:FAMILY:COUNT, got {text!r}")
+    if match[1] not in FAMILIES:
+        raise unknown("family", match[1], FAMILIES)
+    for seed in range(int(match[2] or 10)):
+        yield from _expand(FAMILIES[match[1]](seed), f"{match[1]}/{seed}")
+
+
+def _itself(problem: Problem) -> Problem:
+    return problem
+
+
+def _samples(problem: Problem) -> bytes:
+    x = nudged(problem, problem.x0, 0.1)
+    with np.errstate(all="ignore"):
+        try:
+            values = np.r_[problem.objective(x), problem.constraints(x)]
+        except Exception:  # its own row will report that
+            values = np.zeros(0)
+    limits = problem.lower, problem.upper, problem.constraint_lower, problem.constraint_upper
+    return np.concatenate((problem.x0, *limits, values, [problem.maximize])).tobytes()
+
+
+def methods_by_label(methods: Iterable[Any] | Mapping[str, Any] | str) -> dict[str, Entry]:
+    if isinstance(methods, str):
+        methods = methods.split(",")
+    if not isinstance(methods, Mapping):
+        methods = list(methods)
+        if not all(isinstance(method, str) for method in methods):
+            raise InputError("give each Method a label: methods={'mine': Method(...), ...}")
+    pairs = methods.items() if isinstance(methods, Mapping) else ((it, it) for it in methods)
+    return _distinct("method", [(str(label), _method(choice)) for label, choice in pairs])
+
+
+def _method(choice: Method | str) -> Entry:
+    if isinstance(choice, str):
+        if choice in PEERS:
+            return Entry(choice, choice)
+        name, *replacements = choice.split("+")
+        if name not in (names := [plugin.name for plugin in plugins("method")]):
+            raise unknown("method", name, [*names, *PEERS])
+        changes: dict[str, Any] = dict(it.partition("=")[::2] for it in replacements)
+        for role in changes.keys() - ROLES:
+            raise unknown("role", role, ROLES)
+        choice = attrs.evolve(resolve("method", name), **changes)
+    method = resolve("method", choice)
+    parts = (f"{role}={_describe(resolve(role, getattr(method, role)))}" for role in ROLES)
+    return Entry(method, ", ".join(parts))
+
+
+def _describe(value: Any) -> str:
+    """A component's parameters, with a digest of its code unless it is one of ours."""
+    kind = type(value)
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_describe, value))})"
+    if isinstance(value, np.ndarray):
+        return f"array@{_digest(value.tobytes())}"
+    if inspect.isfunction(value):
+        return f"{value.__name__}@{_digest(_code(value.__code__).encode())}"
+    if attrs.has(kind):
+        fields = {it.name: getattr(value, it.name) for it in attrs.fields(kind)}
+    elif hasattr(value, "__dict__") and not isinstance(value, type):
+        fields = vars(value)
+    else:
+        return re.sub(r" at 0x\w+", "", repr(value))
+    text = f"{kind.__name__}({', '.join(f'{name}={_describe(it)}' for name, it in fields.items())})"
+    if kind.__module__.startswith("degenopt_plugins."):
+        return text
+    members = [it for base in kind.__mro__[:-1] for it in vars(base).items() if it[0][:2] != "__"]
+    code = [_describe(it) for _, it in members if inspect.isfunction(it) or np.isscalar(it)]
+    return f"{text}@{_digest(''.join(code).encode())}"
+
+
+def _code(code: Any) -> str:
+    constants = [_code(it) if inspect.iscode(it) else _constant(it) for it in code.co_consts]
+    return f"{code.co_code.hex()}{code.co_names}{constants}"
+
+
+def _constant(value: Any) -> str:
+    return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _distinct(kind: str, pairs: list[tuple[str, Entry]]) -> dict[str, Entry]:
+    entries: dict[str, Entry] = {}
+    for label, entry in pairs:
+        if entries.setdefault(label, entry).description != entry.description:
+            raise InputError(f"two different {kind}s are both labelled {label!r}")
+    if not entries:
+        raise InputError(f"there is no {kind} to compare")
+    return entries

@@ -1,0 +1,99 @@
+"""The active constraints at a refined point, in normalized units."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from degenopt._arrays import Indices, Mask, Vector, largest
+from degenopt._core.iterate import Iterate
+from degenopt._core.kkt import user_multipliers
+from degenopt._core.roles import LPBackend
+from degenopt._diagnosis.dependence import Dependence
+from degenopt._diagnosis.multiplier_set import MultiplierSet
+from degenopt._diagnosis.refine import residual
+
+
+class Geometry:
+    """Which rows are active, how they depend on each other, and which multipliers they admit.
+
+    The thresholds are powers of η, as in the paper, with floors at rounding level. All arrays
+    run over the active rows, to which each fixed variable is added as an equality.
+    """
+
+    def __init__(self, iterate: Iterate, lp: LPBackend) -> None:
+        self.iterate, form, problem = iterate, iterate.form, iterate.form.problem
+        self.eta = max(residual(iterate), 1e-16 * largest(iterate.x))
+        self._slack_threshold = max(self.eta**0.6, 1e-9)
+        self._multiplier_threshold = max(self.eta**0.5, 1e-8)
+        self.rows = np.flatnonzero(form.is_equality | (iterate.values >= -self._slack_threshold))
+
+        fixed = form.fixed.size
+        self.source: Indices = np.r_[form.source[self.rows], problem.m + form.fixed]
+        self.factor: Vector = np.r_[form.factor[self.rows], np.ones(fixed)]
+        self.signed: Mask = np.r_[~form.is_equality[self.rows], np.zeros(fixed, bool)]
+        all_names = problem.constraint_names + problem.variable_names
+        self.names = [all_names[source] for source in self.source.tolist()]
+        raw = sparse.csr_array(iterate.evaluation.jacobian)
+        stacked = sparse.vstack((raw, sparse.eye_array(problem.n)), format="csr")
+        self.gradients = sparse.csr_array(sparse.diags_array(self.factor) @ stacked[self.source])
+        self.gradients.data[~np.isfinite(self.gradients.data)] = 0.0  # only by a fixed variable
+        of_fixed = user_multipliers(iterate)[1][form.fixed] * abs(form.objective_scale)
+        multipliers = np.r_[iterate.multipliers[self.rows], np.nan_to_num(of_fixed)]
+
+        # Where gradients become dependent only in the limit, multipliers grow without bound,
+        # and the gradients are known only to the square root of the constraints' residual.
+        blur = 10 * math.sqrt(largest(iterate.values[self.rows]))
+        blur *= blur * largest(multipliers) > 0.1
+        self.rank_tolerance = min(max(1e-7, 100 * self.eta, blur), 1e-2)
+        self._dependence = Dependence(self.gradients, self.rank_tolerance)
+        self.optimal = MultiplierSet(multipliers, self.signed, self._dependence.basis, lp)
+        self._attained = self.optimal.attainable(self._multiplier_threshold)
+        self.weak: Mask = self.signed & (self._attained < self._multiplier_threshold)
+
+    @property
+    def least_margin(self) -> float:
+        return float(self._dependence.margins.min(initial=np.inf))
+
+    def combinations_among(self, chosen: Mask) -> sparse.csc_array:
+        """A basis of the vanishing combinations that use only the chosen rows."""
+        rows = np.flatnonzero(chosen & self.optimal.involved)
+        if rows.size == np.count_nonzero(self.optimal.involved):
+            return self.optimal.basis
+        basis = Dependence(self.gradients[rows], self.rank_tolerance).basis
+        layout = basis.data, rows[basis.indices], basis.indptr
+        return sparse.csc_array(layout, shape=(chosen.size, basis.shape[1]))
+
+    def nearest(self, point: Vector, chosen: Mask, rates: Vector) -> Vector:
+        """The direction nearest to `point` along which the chosen rows change at these rates."""
+        matrix, n = self.gradients[np.flatnonzero(chosen)], point.size
+        soft = -1e-14 * sparse.eye_array(matrix.shape[0])
+        factors = splu(sparse.block_array([[sparse.eye_array(n), matrix.T], [matrix, soft]], format="csc"))
+        for _ in range(3):
+            point = point + factors.solve(np.r_[np.zeros(n), rates - matrix @ point])[:n]
+        return point
+
+    def close_calls(self) -> Iterator[str]:
+        """The decisions that a small change in the data, or in a threshold, would reverse."""
+        form, slacks = self.iterate.form, -self.iterate.values
+
+        def near(values: Vector, threshold: float) -> Mask:
+            return (values > threshold / 100) & (values < max(100 * threshold, 1e-5))
+
+        for row in np.flatnonzero(~form.is_equality & near(slacks, self._slack_threshold)):
+            verdict = "inactive" if slacks[row] > self._slack_threshold else "active"
+            yield f"{form.names[row]} is called {verdict} with a relative slack of {slacks[row]:.1e}"
+        for at in np.flatnonzero(self.signed & near(self._attained, self._multiplier_threshold)):
+            yield (
+                f"{self.names[at]} is called {'weakly' if self.weak[at] else 'strongly'} active "
+                f"with a relative multiplier of {self._attained[at]:.1e}"
+            )
+        margins = self._dependence.margins
+        for at in np.flatnonzero(near(margins, self.rank_tolerance)):
+            verdict = "independent of" if margins[at] > self.rank_tolerance else "dependent on"
+            yield (
+                f"{self.names[at]} is called {verdict} the other active constraints; "
+                f"its gradient is {margins[at]:.1e} from their span"
+            )

@@ -1,0 +1,148 @@
+"""The polyhedron of optimal multipliers, and the questions that linear programs answer about it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from degenopt._arrays import Indices, Mask, Vector
+from degenopt._core.roles import LPBackend
+from degenopt._core.values import LinearProgram, LPSolution
+
+_MOST_SUBSETS = 500
+
+
+class MultiplierSet:
+    """All λ + N·t that are nonnegative in the signed rows.
+
+    N spans the vanishing combinations of the active gradients, so stationarity holds exactly and
+    the paper's band η^τ is not needed. Dependent sets that share no row are independent blocks.
+    """
+
+    def __init__(
+        self, multipliers: Vector, signed: Mask, basis: sparse.csc_array, lp: LPBackend
+    ) -> None:
+        self.multipliers, self.signed, self.basis, self._lp = multipliers, signed, basis, lp
+        self._by_row = sparse.csr_array(basis)
+        self.involved: Mask = np.diff(self._by_row.indptr) > 0
+        self._limiting = np.flatnonzero(signed & self.involved)
+
+    def _over(
+        self, matrix: sparse.csr_array, low: Vector, high: float = np.inf, reach: float = np.inf
+    ) -> Callable[[Vector], LPSolution]:
+        box = np.full(matrix.shape[1], reach)
+        return self._lp.load(LinearProgram(matrix, low, np.full(low.size, high), -box, box), np.inf)
+
+    def attainable(self, threshold: float) -> Vector:
+        """For each row, a multiplier that reaches the threshold if any does: ID0's loop."""
+        highest, rows = self.multipliers.copy(), self._limiting
+        undecided, matrix = highest[rows] < threshold, self._by_row[rows]
+        if undecided.any():
+            minimize = self._over(matrix, -self.multipliers[rows], reach=1.0)
+        while undecided.any() and (t := minimize(-(matrix.T @ (1.0 * undecided))).x) is not None:
+            highest[rows] = np.maximum(highest[rows], self.multipliers[rows] + matrix @ t)
+            if not (undecided & (highest[rows] >= threshold)).any():
+                break
+            undecided &= highest[rows] < threshold
+        return highest
+
+    def ray(self) -> Vector | None:
+        """A vanishing combination that is nonnegative, and not zero, in the signed rows."""
+        for circuit in self.circuits:
+            weights = circuit[1][self.signed[circuit[0]]]
+            if weights.size and weights.min() * weights.max() > 0:
+                result = np.zeros(self.signed.size)
+                result[circuit[0]] = np.sign(weights[0]) * circuit[1]
+                return result
+        rows = self._limiting
+        if not rows.size:
+            return None
+        matrix = self._by_row[rows]
+        t = self._over(matrix, np.zeros(rows.size), high=1.0)(-(matrix.T @ np.ones(rows.size))).x
+        return None if t is None or (matrix @ t).sum() < 0.5 else np.asarray(self.basis @ t)
+
+    def consistent_decreases(self) -> Vector | None:
+        """Rates ≥ 1 for the signed rows, and 0 for the others, that some direction can realize."""
+        rates, rows = 1.0 * self.signed, self._limiting
+        if rows.size:
+            zero, one = np.zeros(self.basis.shape[1]), np.ones(rows.size)
+            program = LinearProgram(self._by_row[rows].T, zero, zero, one, np.inf * one)
+            if (found := self._lp.load(program, np.inf)(one).x) is None:
+                return None
+            rates[rows] = found
+        return rates
+
+    @cached_property
+    def blocks(self) -> list[tuple[Indices, sparse.csr_array | Vector]]:
+        """The rows of each independent block, and its part of N: dense unless that is large."""
+        basis, pattern = self.basis, abs(self.basis)
+        if not basis.shape[1]:
+            return []
+        graph = sparse.block_array([[None, pattern.T], [pattern, None]])
+        labels = connected_components(graph, directed=False)[1][: basis.shape[1]]
+        order = np.argsort(labels, kind="stable")
+        blocks = []
+        for columns in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            if columns.size == 1:
+                at = slice(*basis.indptr[columns[0] : columns[0] + 2])
+                blocks.append((basis.indices[at], basis.data[at, None]))
+            else:
+                rows = np.unique(basis[:, columns].indices)
+                part = self._by_row[rows][:, columns]
+                blocks.append((rows, part.toarray() if rows.size <= 200 else part))
+        return blocks
+
+    @cached_property
+    def circuits(self) -> list[tuple[Indices, Vector]]:
+        """Minimal dependent sets with their weights: all of a small block, a basis of a large."""
+        found: dict[tuple[int, ...], tuple[Indices, Vector]] = {}
+        for rows, part in self.blocks:
+            size, nullity = part.shape
+            if nullity == 1:
+                found[tuple(rows.tolist())] = rows, part.ravel()
+            elif size <= 200 and math.comb(size, nullity - 1) <= _MOST_SUBSETS:
+                for absent in combinations(range(size), nullity - 1):
+                    directions = linalg.null_space(part[list(absent)], rcond=1e-7)
+                    if directions.shape[1] == 1:
+                        weights = part @ directions[:, 0]
+                        kept = np.abs(weights) > 1e-7 * np.abs(weights).max()
+                        found[tuple(rows[kept].tolist())] = rows[kept], weights[kept]
+            else:
+                columns = sparse.csc_array(part)
+                for members, weights in zip(
+                    np.split(rows[columns.indices], columns.indptr[1:-1]),
+                    np.split(columns.data, columns.indptr[1:-1]),
+                    strict=True,
+                ):
+                    found[tuple(members.tolist())] = members, weights
+        return sorted(found.values(), key=lambda circuit: circuit[0].size)
+
+    def ranges(self, wanted: Mask) -> tuple[Vector, Vector]:
+        """The least and the greatest multiplier of the wanted rows; NaN where an LP fails."""
+        low, high = self.multipliers.copy(), self.multipliers.copy()
+        for rows, part in self.blocks:
+            if not wanted[rows].any():
+                continue
+            signed, here = self.signed[rows], self.multipliers[rows]
+            if part.shape[1] == 1:
+                weights = part.ravel()
+                stops = -here / weights
+                back = stops[signed & (weights > 0)].max(initial=-np.inf)
+                forth = stops[signed & (weights < 0)].min(initial=np.inf)
+                low[rows], high[rows] = np.sort([here + back * weights, here + forth * weights], 0)
+                continue
+            part = sparse.csr_array(part)
+            minimize = self._over(part, np.where(signed, -here, -np.inf))
+            for at in np.flatnonzero(wanted[rows]):
+                weights = part[[at]].toarray().ravel()
+                for sign, ends in ((1.0, low), (-1.0, high)):
+                    solution = minimize(sign * weights)
+                    if solution.x is not None:
+                        ends[rows[at]] += weights @ solution.x
+                    else:  # t = 0 is feasible, so the LP can only be unbounded
+                        ends[rows[at]] = np.nan if solution.status == "failed" else -sign * np.inf
+        return np.where(self.signed & (low < 1e-13), 0.0, low), high

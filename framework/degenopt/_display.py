@@ -1,0 +1,50 @@
+"""The iteration table and the summary."""
+
+import math
+from collections.abc import Callable
+
+from degenopt._core.result import Record, Result
+from degenopt._model.problem import Problem
+
+_HEADER = (
+    f"{'iter':>5}  {'phase':<11} {'objective':>16} {'violation':>9} {'eta':>8} {'mu':>8} "
+    f"{'step':>8}  notes"
+)
+
+
+class IterationTable:
+    """A callback that prints each record and then passes it on."""
+
+    def __init__(self, problem: Problem, callback: Callable[[Record], object] | None) -> None:
+        self._callback = callback
+        print(f"{problem.n} variables, {problem.m} constraints")
+
+    def __call__(self, record: Record) -> object:
+        self.show(record)
+        return self._callback and self._callback(record)
+
+    def show(self, record: Record) -> None:
+        if record.iteration % 30 == 0:
+            print(f"\n{_HEADER}")
+        notes = []
+        if active := record.active:
+            notes.append(f"{active.strong.sum()} strongly, {active.weak.sum()} weakly active")
+        if record.adjusted:
+            notes.append("multipliers adjusted")
+        numbers = record.infeasibility, record.eta, record.stabilization, record.step_length
+        cells = " ".join(f"{'-':>8}" if math.isnan(it) else f"{it:8.1e}" for it in numbers)
+        row = f"{record.iteration:5d}  {record.phase:<11} {record.objective:16.9g}  {cells}"
+        print(f"{row}  {'; '.join(notes)}".rstrip(), flush=True)
+
+    def summarize(self, result: Result) -> None:
+        print(f"\n{summary(result)}")
+
+
+def summary(result: Result) -> str:
+    phases = f" ({', '.join(dict.fromkeys(result.phases))})" if result.phases else ""
+    return (
+        f"status      {result.status}: {result.message}\n"
+        f"objective   {result.objective:.12g}\n"
+        f"KKT error   {result.kkt_error:.1e}\n"
+        f"iterations  {result.iterations}{phases} in {result.seconds:.3g} s"
+    )

@@ -1,0 +1,1 @@
+"""Ways in from other libraries. Each imports its library only when it is called."""

@@ -1,0 +1,46 @@
+"""Pyomo models, by way of a .nl file."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from degenopt._errors import InputError, import_extra
+from degenopt._model.problem import Problem
+from degenopt._nl.reader import read_nl
+
+
+def is_pyomo_model(candidate: object) -> bool:
+    return any(kind.__module__.startswith("pyomo.") for kind in type(candidate).__mro__)
+
+
+def from_pyomo(model: Any) -> Problem:
+    """A Pyomo model's problem, in its names and from its current values. The model is not changed.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> model = pyo.ConcreteModel()
+    >>> model.flow = pyo.Var(["north"], bounds=(0, 1))
+    >>> model.cost = pyo.Objective(expr=model.flow["north"] ** 2)
+    >>> from_pyomo(model).variable_names
+    ('flow[north]',)
+    """
+    pyo = import_extra("pyomo.environ", "pyomo")
+    from pyomo.mpec import Complementarity
+    from pyomo.repn.plugins.nl_writer import NLWriter
+
+    if any(True for _ in model.component_data_objects(Complementarity, active=True)):
+        model = pyo.TransformationFactory("mpec.nl").create_using(model)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.nl")
+        with (
+            path.open("w", encoding="utf-8") as nl,
+            path.with_suffix(".row").open("w", encoding="utf-8") as rows,
+            path.with_suffix(".col").open("w", encoding="utf-8") as columns,
+        ):
+            options = {"symbolic_solver_labels": True, "linear_presolve": False, "scale_model": False}
+            NLWriter().write(model, nl, rows, columns, **options)
+        try:
+            return read_nl(path)
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), f"Pyomo model {model.name}")) from None

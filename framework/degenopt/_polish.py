@@ -1,0 +1,99 @@
+"""`polish`: from any solver's answer to full accuracy."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degenopt._arrays import largest
+from degenopt._core import kkt
+from degenopt._core.context import Context
+from degenopt._core.driver import Driver
+from degenopt._core.iterate import Iterate
+from degenopt._core.result import Result
+from degenopt._core.scaling import scaled
+from degenopt._core.start import first_iterate
+from degenopt._core.values import Stabilization
+from degenopt._model.problem import Problem
+from degenopt._solve import check_options
+
+
+def polish(
+    problem: Problem,
+    x: ArrayLike | Result,
+    multipliers: ArrayLike | None = None,
+    *,
+    tol: float = 1e-12,
+    max_iterations: int = 200,
+    **components: Any,
+) -> Result:
+    """Sharpen an approximate solution by identification and stabilized SQP steps.
+
+    An interior-point solver stops about the square root of its tolerance away from a weakly
+    active constraint; this closes the gap. The result is never worse than what was given: its
+    KKT error is no larger, and its objective no higher than becoming feasible explains.
+
+    Parameters
+    ----------
+    x, multipliers
+        The point, and the constraints' multipliers in f + y·c. Multipliers that are missing, or
+        fit worse than an estimate does, are estimated.
+
+    Examples
+    --------
+    >>> problem = Problem(lambda x: x @ x, [1.0], gradient=lambda x: 2 * x, lower=0)
+    >>> bool(polish(problem, [3e-5]).x[0] < 1e-12)
+    True
+    """
+    check_options(components, tol=tol, max_iterations=max_iterations)
+    context = Context("polish", tol=tol, warm=True, **components)
+    with np.errstate(all="ignore"):
+        given = scaled(given_point(problem, x, multipliers))
+        start = with_good_multipliers(given, context)
+        result = Driver(start, context, max_iterations).run()
+        given = min(given, start, key=_error)
+        if result.kkt_error <= _error(given) and not _has_wandered(given, result):
+            return result
+        return Driver(given, context, 0).keep_start(result)
+
+
+def given_point(problem: Problem, x: ArrayLike | Result, multipliers: ArrayLike | None) -> Iterate:
+    if not isinstance(x, Result):
+        return first_iterate(problem, x, multipliers)
+    if multipliers is not None:
+        return first_iterate(problem, x.x, multipliers)
+    return first_iterate(problem, x.x, x.constraint_multipliers, x.bound_multipliers)
+
+
+def with_good_multipliers(iterate: Iterate, context: Context) -> Iterate:
+    """The iterate, with estimated multipliers if those fit much better than its own.
+
+    Damped until it is convex, the subproblem is the dual of a least-squares fit of λ ≥ 0 that
+    charges each multiplier for its constraint's slack.
+    """
+    if kkt.scaled_error(iterate) <= 1e-6:
+        return iterate
+    estimate = iterate.with_multipliers(np.zeros(iterate.form.rows))
+    weight = max(largest(iterate.violation), 1e-10)
+    for _ in range(2):  # the second round removes the pull towards 0
+        damping = 1.0 + 2 * largest(abs(estimate.hessian).dot(np.ones(iterate.x.size)))
+        stabilization = Stabilization(weight, estimate.multipliers, damping)
+        if step := context.subproblem.step(estimate, stabilization, context):
+            estimate = iterate.with_multipliers(step.multipliers)
+    is_better = estimate.is_finite and context.eta(estimate) < 0.5 * context.eta(iterate)
+    return estimate if is_better else iterate
+
+
+def _error(iterate: Iterate) -> float:
+    return kkt.user_error(iterate.evaluation, *kkt.user_multipliers(iterate))
+
+
+def _has_wandered(given: Iterate, result: Result) -> bool:
+    """Whether a nearly feasible point was given up for one with a worse objective."""
+    if kkt.infeasibility(given) > 1e-6:
+        return False
+    form = given.form
+    reached = form.from_user(np.r_[result.constraint_multipliers, result.bound_multipliers])
+    prices = np.maximum(np.abs(given.multipliers), np.abs(reached))
+    allowance = 10 * prices.dot(np.abs(given.violation)) + 1e-9 * max(1.0, abs(given.objective))
+    return bool(form.objective_scale * result.objective > given.objective + allowance)

@@ -1,0 +1,140 @@
+"""Figures for a paper, a column wide. They need the [plot] extra.
+
+Each function returns a matplotlib `Figure`, and draws into `ax` if one is given.
+"""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from degenopt._comparison.summary import Comparison
+from degenopt._core.result import Result
+from degenopt._errors import InputError, import_extra
+from degenopt._files import replacing
+
+__all__ = ["classification", "convergence", "observed_order", "performance_profile", "save"]
+
+# Okabe and Ito's colours, with markers and dashes for print in grey.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS, _DASHES = "os^vDPX", ("-", "--", "-.", ":")
+_ROUNDING = 1e-14
+
+
+def observed_order(result: Result) -> float:
+    """The order q in η⁺ ≈ Cη^q, from the last three values above rounding level; else NaN."""
+    etas = [record.eta for record in (result.start, *result.history) if record.eta > _ROUNDING][-3:]
+    if len(etas) < 3 or not etas[0] > etas[1] > etas[2]:
+        return math.nan
+    return math.log(etas[2] / etas[1]) / math.log(etas[1] / etas[0])
+
+
+def convergence(results: Result | Mapping[str, Result], ax: Any = None) -> Any:
+    """η against the iteration, with the observed order, and a ring after each adjustment."""
+    ax, handles = _axes(ax), []
+    named = {"": results} if isinstance(results, Result) else results
+    rings = None
+    for at, (name, result) in enumerate(named.items()):
+        etas = np.maximum([record.eta for record in (result.start, *result.history)], 1e-16)
+        order = observed_order(result)
+        label = ", ".join(filter(None, (name, "" if math.isnan(order) else f"order {order:.1f}")))
+        style = _style(at) | {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 3}
+        handles += [(line, label) for line in ax.semilogy(etas, **style) if label]
+        if adjusted := [record.iteration for record in result.history if record.adjusted]:
+            [rings] = ax.plot(adjusted, etas[adjusted], "o", ms=8, mfc="none", mec="0.2", mew=0.8)
+    if rings:
+        handles.append((rings, "after an adjustment"))
+    ax.set(xlabel="iteration", ylabel=r"error bound $\eta$")
+    ax.locator_params(axis="x", integer=True)
+    ax.grid(color="0.92", linewidth=0.6)
+    _legend(ax, handles, loc="best")
+    return ax.figure
+
+
+def classification(result: Result, ax: Any = None, *, most: int = 30) -> Any:
+    """Each inequality's and bound's class over the iterations of a run with `identify=True`.
+
+    Of more than `most` of them, those whose class changed most often are shown.
+    """
+    records = (result.start, *result.history)
+    sets = [record.active for record in records if record.active]
+    if len(sets) < len(records):
+        raise InputError("the history has no active sets for some iterations; solve with identify=True")
+    names = list(dict.fromkeys(result.rows))
+    position = {name: at for at, name in enumerate(names)}
+    classes = np.zeros((len(names), len(sets)))
+    by_row = np.array([2 * it.strong + it.weak for it in sets]).T
+    np.maximum.at(classes, [position[name] for name in result.rows], by_row)
+    changes = np.count_nonzero(np.diff(classes), axis=1)
+    shown = np.sort(np.argsort(-changes, kind="stable")[:most])
+
+    ax = _axes(ax, height=1.1 + 0.15 * shown.size)
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    colours = {"inactive": "#EEEEEE", "weakly active": "#E69F00", "strongly active": "#0072B2"}
+    edges = np.arange(len(sets) + 1) - 0.5, np.arange(shown.size + 1) - 0.5
+    gaps = {"edgecolors": "white", "linewidth": 0.8 if len(sets) <= 60 else 0}
+    palette = ListedColormap(list(colours.values()))
+    ax.pcolormesh(*edges, classes[shown], cmap=palette, vmin=0, vmax=2, **gaps)
+    ax.set_yticks(range(shown.size), [names[at] for at in shown], parse_math=False)
+    ax.set(xlabel="iteration")
+    ax.invert_yaxis()
+    ax.locator_params(axis="x", integer=True)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    handles = [(Patch(color=colour), name) for name, colour in colours.items()]
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    _legend(ax, handles, ncols=3, handlelength=1, columnspacing=1, handletextpad=0.4, **place)
+    return ax.figure
+
+
+def performance_profile(comparison: Comparison, measure: str = "seconds", ax: Any = None) -> Any:
+    """The share of problems solved within a factor of the best method (Dolan and Moré, 2002)."""
+    ax, handles = _axes(ax), []
+    ratios = comparison.performance_ratios(measure)
+    end = 1.2 * max([2.0, *(it[np.isfinite(it)].max(initial=1.0) for it in ratios.values())])
+    for at, (method, values) in enumerate(ratios.items()):
+        factors = np.r_[1.0, np.sort(values[np.isfinite(values)]), end]
+        shares = np.searchsorted(np.sort(values), factors, side="right") / values.size
+        handles += [(line, method) for line in ax.step(factors, shares, where="post", **_style(at))]
+    what = "time" if measure == "seconds" else measure
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, end), ylim=(0, 1.02), ylabel="share of problems solved")
+    ax.set_xlabel(f"{what} relative to the best method")
+    ax.grid(color="0.92", linewidth=0.6)
+    _legend(ax, handles, loc="lower right")
+    return ax.figure
+
+
+def save(figure: Any, path: str | os.PathLike[str]) -> None:
+    """Write a figure whole or not at all: at 300 dots an inch, and with fonts that journals take."""
+    settings = import_extra("matplotlib", "plot").rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
+    with settings, replacing(Path(path)) as scratch:
+        figure.savefig(scratch, dpi=300, format=Path(path).suffix[1:] or "png")
+
+
+def _axes(ax: Any, height: float = 2.8) -> Any:
+    if ax is None:
+        figure = import_extra("matplotlib.figure", "plot").Figure((3.8, height), layout="constrained")
+        ax = figure.add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=8)
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        label.set_size(9)
+    return ax
+
+
+def _style(at: int) -> dict[str, Any]:
+    return {"color": _COLOURS[at % len(_COLOURS)], "ls": _DASHES[at % len(_DASHES)], "lw": 1.3}
+
+
+def _legend(ax: Any, handles: list[tuple[Any, str]], **placement: Any) -> None:
+    if handles:
+        legend = ax.legend(*zip(*handles, strict=True), fontsize=8, frameon=False, **placement)
+        for text in legend.get_texts():
+            text.set_parse_math(False)

@@ -1,0 +1,41 @@
+"""Degenerate problems whose truth is known, and checks of a component against them.
+
+The generators need nothing further. The strategy and the checks need the [testing] extra.
+"""
+
+from degenopt.testing._checks import (
+    ConformanceError,
+    check_active_set,
+    check_adjuster,
+    check_algorithm,
+    check_error_bound,
+    check_globalization,
+    check_linear_solver,
+    check_lp,
+    check_method,
+    check_qp,
+    check_subproblem,
+)
+from degenopt.testing._generate import FAMILIES, degenerate_problem
+from degenopt.testing._ladder import assert_bounded
+from degenopt.testing._strategies import degenerate_problems
+from degenopt.testing._truth import KnownProblem
+
+__all__ = [
+    "FAMILIES",
+    "ConformanceError",
+    "KnownProblem",
+    "assert_bounded",
+    "check_active_set",
+    "check_adjuster",
+    "check_algorithm",
+    "check_error_bound",
+    "check_globalization",
+    "check_linear_solver",
+    "check_lp",
+    "check_method",
+    "check_qp",
+    "check_subproblem",
+    "degenerate_problem",
+    "degenerate_problems",
+]

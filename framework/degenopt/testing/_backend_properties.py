@@ -1,0 +1,87 @@
+"""What the backends, and whole algorithms, must do."""
+
+import numpy as np
+from scipy import sparse
+
+from degenopt._arrays import Vector, dense, largest
+from degenopt._core.context import Context
+from degenopt._core.driver import Driver
+from degenopt._core.iterate import Iterate
+from degenopt._core.values import LinearProgram, QuadraticProgram
+from degenopt.testing._ladder import require
+from degenopt.testing._role_properties import row_residuals, splits_at_a_vertex
+from degenopt.testing._truth import KnownProblem
+
+
+def _polytope(known: KnownProblem) -> LinearProgram:
+    """The multiplier polytope itself, whose vertices are known."""
+    problem, limits = known.problem, -known.problem.gradient(known.solution)
+    lower, upper = np.where(known.equalities, -np.inf, 0.0), np.where(known.inactive, 0.0, np.inf)
+    return LinearProgram(problem.jacobian(known.solution).T, limits, limits, lower, upper)
+
+
+def minimizes_one_cost_after_another(known: KnownProblem, context: Context) -> None:
+    """Each answer is feasible and as good as the best vertex."""
+    program = _polytope(known)
+    minimize = context.lp.load(program, np.inf)
+    for cost in np.random.default_rng(known.seed).normal(size=(3, known.problem.m)):
+        found = minimize(cost)
+        if found.x is None or found.status != "optimal":
+            raise AssertionError(f"it calls an LP that has a solution {found.status}")
+        error = largest(np.r_[program.matrix @ found.x - program.row_lower, (known.vertices @ cost).min() - cost @ found.x])
+        require(error <= 1e-8, f"its solution is off by {error:.3g}")
+
+
+def admits_when_there_is_no_solution(known: KnownProblem, context: Context) -> None:
+    """An infeasible and an unbounded LP get no point."""
+    row, ones = np.ones((1, known.problem.n)), np.ones(known.problem.n)
+    for kind, low, high in (("infeasible", -np.inf, -1.0), ("unbounded", 1.0, np.inf)):
+        program = LinearProgram(row, np.array([low]), np.array([high]), 0 * ones, np.inf * ones)
+        found = context.lp.load(program, np.inf)(-ones)
+        require(found.status == kind and found.x is None, f"it calls an {kind} LP {found.status}")
+
+
+def resolves_a_narrow_band(known: KnownProblem, context: Context) -> None:
+    """With this backend, ID0 finds the true partition down to δ = 0."""
+    splits_at_a_vertex(known, context)
+
+
+def is_accurate_at_every_scale(known: KnownProblem, context: Context) -> None:
+    """The optimality conditions hold to 1e-8 of the step's size, with the true Hessian."""
+    for delta in (1e-4, 1e-7, 1e-10):
+        iterate = known.start(delta, "interior")
+        weight = context.eta(iterate) ** 0.8
+        program = QuadraticProgram(iterate, iterate.multipliers, np.full(known.problem.m, weight))
+        if (step := context.qp.solve(program, context)) is None:
+            raise AssertionError(f"it finds no solution at δ = {delta:g}")
+        stationarity = iterate.with_multipliers(step.multipliers).lagrangian_gradient
+        stationarity = stationarity + iterate.hessian @ step.direction
+        error = largest(np.r_[stationarity, row_residuals(iterate, step, weight)])
+        require(error <= 1e-8 * delta + 1e-13, f"at δ = {delta:g} its residual is {error:.3g}")
+
+
+def solves_and_counts_negative_eigenvalues(known: KnownProblem, context: Context) -> None:
+    """On the Newton system, dense and sparse, also when an earlier factorization is reused."""
+    iterate, n = known.start(0.1), known.problem.n
+    hessian, jacobian = dense(iterate.hessian), dense(iterate.jacobian)
+    for is_sparse in (False, True):
+        factors = None
+        for weight in (1e-2, 1e-5):
+            matrix: Vector = np.block([[hessian, jacobian.T], [jacobian, -weight * np.eye(len(jacobian))]])
+            upper = sparse.csc_array(np.triu(matrix)) if is_sparse else np.triu(matrix)
+            if (factors := context.linear_solver.factorize(upper, n, factors)) is None:
+                raise AssertionError("it calls a regular matrix singular")
+            negatives = np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
+            require(factors.negatives == negatives, f"it counts {factors.negatives}, not {negatives}")
+            rhs = matrix @ np.ones(len(matrix))
+            error = largest(matrix @ factors.solve(rhs.copy()) - rhs) / largest(rhs)
+            require(error <= 1e-10, f"its relative residual is {error:.3g}")
+
+
+def reaches_full_accuracy(known: KnownProblem, context: Context) -> None:
+    """From δ = 1e-4 and a vertex of the multiplier set, a run ends within 1e-7 of the solution."""
+    start: Iterate = known.start(1e-4)
+    context.tol, context.warm = 1e-10, True
+    result = Driver(start, context, 200).run()
+    error = largest(result.x - known.solution)
+    require(result.success and error <= 1e-7, f"it ends {result.status} at distance {error:.3g}")

@@ -1,0 +1,174 @@
+"""One call for each role, which runs that role's properties over generated problems."""
+
+import textwrap
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from degenopt._core import roles
+from degenopt._core.context import Context
+from degenopt._core.method import Method
+from degenopt._core.newton import LinearSolver
+from degenopt._core.registry import resolve
+from degenopt._errors import import_extra, unknown
+from degenopt.testing import _backend_properties as backends
+from degenopt.testing import _role_properties as five
+from degenopt.testing._strategies import degenerate_problems
+from degenopt.testing._truth import KnownProblem
+
+Property = Callable[[KnownProblem, Context], None]
+_PROPERTIES: dict[str, tuple[Property, ...]] = {
+    "error_bound": (five.vanishes_at_solutions, five.is_proportional_to_distance),
+    "active_set": (
+        five.finds_the_active_set,
+        five.resolves_a_narrow_gap,
+        five.splits_at_an_interior_multiplier,
+        five.splits_at_a_vertex,
+    ),
+    "adjuster": (five.stays_near_the_multiplier_set, five.leaves_the_boundary),
+    "subproblem": (
+        five.stabilization_vanishes,
+        five.solves_its_constraints,
+        five.honours_the_stabilization,
+        five.converges_superlinearly,
+    ),
+    "globalization": (five.yields_usable_iterates, five.converges_from_afar),
+    "algorithm": (backends.reaches_full_accuracy,),
+    "method": (backends.reaches_full_accuracy,),
+    "lp": (
+        backends.minimizes_one_cost_after_another,
+        backends.admits_when_there_is_no_solution,
+        backends.resolves_a_narrow_band,
+    ),
+    "qp": (backends.is_accurate_at_every_scale,),
+    "linear_solver": (backends.solves_and_counts_negative_eigenvalues,),
+}
+
+
+class ConformanceError(AssertionError):
+    """A component broke a property. `property` is its name, and `problem` a small example."""
+
+    def __init__(self, message: str, property: str = "", problem: KnownProblem | None = None):
+        super().__init__(message)
+        self.property, self.problem = property, problem
+
+
+@cache
+def _problems(check: Property) -> Any:
+    if check is five.resolves_a_narrow_gap:
+        return degenerate_problems(inactive=(1, 2), gap=1e-6, scaling=1.0)
+    if check is backends.minimizes_one_cost_after_another:
+        return degenerate_problems(strong=(1, 6))
+    return degenerate_problems()
+
+
+def _check(role: str, component: Any, examples: int, seed: int) -> dict[str, str]:
+    hypothesis = import_extra("hypothesis", "testing")
+    component = resolve(role, component)
+    outcomes = {check.__name__: "holds" for check in _PROPERTIES[role]}
+    for name in getattr(component, "lacks", ()):
+        if name not in outcomes:
+            raise unknown("property in `lacks`", name, outcomes)
+        outcomes[name] = "declared lacking"
+    phases = hypothesis.Phase.generate, hypothesis.Phase.shrink
+    settings = hypothesis.settings(
+        max_examples=examples,
+        phases=phases,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        print_blob=False,
+        verbosity=hypothesis.Verbosity.quiet,
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
+    for check in _PROPERTIES[role]:
+        if outcomes[check.__name__] == "holds":
+            test = hypothesis.given(_problems(check))(_as_test(check, role, component))
+            try:
+                hypothesis.seed(seed)(settings(test))()
+            except ConformanceError as error:  # without the frames of the search
+                raise error.with_traceback(None) from error.__cause__
+    return outcomes
+
+
+def _as_test(check: Property, role: str, component: Any) -> Callable[[KnownProblem], None]:
+    def test(known: KnownProblem) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                check(known, Context(**{role: component}))
+        except Exception as error:
+            is_verdict = isinstance(error, AssertionError)
+            cause = str(error) if is_verdict else f"it raised {type(error).__name__}: {error}"
+            lines = f"required: {check.__doc__}\nfound:    {cause}\nproblem:  {known!r}"
+            message = f"{type(component).__name__} breaks {check.__name__}\n{textwrap.indent(lines, '  ')}"
+            raise ConformanceError(message, check.__name__, known) from (None if is_verdict else error)
+
+    return test
+
+
+def check_error_bound(
+    component: roles.ErrorBound | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
+    """Check that an error bound is proportional to the true distance.
+
+    Like every check here, it tries each property on `examples` problems and returns the outcomes
+    by name. A component skips those that it lists in a `lacks` attribute.
+
+    Raises
+    ------
+    ConformanceError
+        With the property that broke and a small problem, as code, on which it does.
+
+    Examples
+    --------
+    >>> check_error_bound("natural", examples=5)
+    {'vanishes_at_solutions': 'holds', 'is_proportional_to_distance': 'holds'}
+    """
+    return _check("error_bound", component, examples, seed)
+
+
+def check_active_set(component: roles.ActiveSetEstimator | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that an estimator finds the true partition near a solution."""
+    return _check("active_set", component, examples, seed)
+
+
+def check_adjuster(component: roles.MultiplierAdjuster | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that an adjuster stays near the multiplier set and leaves its boundary."""
+    return _check("adjuster", component, examples, seed)
+
+
+def check_subproblem(component: roles.StabilizedSubproblem | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a subproblem honours its stabilization and converges superlinearly."""
+    return _check("subproblem", component, examples, seed)
+
+
+def check_globalization(component: roles.GlobalizationHook | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a hook converges from afar and avoids undefined points."""
+    return _check("globalization", component, examples, seed)
+
+
+def check_algorithm(component: roles.Algorithm | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that an algorithm, with the default components, solves degenerate problems."""
+    return _check("algorithm", component, examples, seed)
+
+
+def check_method(component: Method | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a whole method solves degenerate problems."""
+    return _check("method", component, examples, seed)
+
+
+def check_lp(component: roles.LPBackend | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that an LP backend is right, and accurate enough for ID0."""
+    return _check("lp", component, examples, seed)
+
+
+def check_qp(component: roles.QPBackend | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a QP backend is accurate enough to keep the fast rate."""
+    return _check("qp", component, examples, seed)
+
+
+def check_linear_solver(component: LinearSolver | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a linear solver is accurate and gets the inertia right."""
+    return _check("linear_solver", component, examples, seed)

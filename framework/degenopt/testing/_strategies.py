@@ -1,0 +1,75 @@
+"""A Hypothesis strategy for the generated problems."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from degenopt._errors import InputError, import_extra
+from degenopt.testing._generate import CURVATURES, Curvature, degenerate_problem, least_variables
+from degenopt.testing._truth import KnownProblem
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+
+Count = int | tuple[int, int]
+
+
+def degenerate_problems(
+    *,
+    variables: Count = (1, 8),
+    strong: Count = (0, 6),
+    deficiency: Count = (0, 3),
+    weak: Count = (0, 3),
+    inactive: Count = (0, 2),
+    equalities: Count = (0, 2),
+    curvature: Curvature | Sequence[Curvature] = CURVATURES,
+    scaling: float = 3.0,
+    **fixed: Any,
+) -> "SearchStrategy[KnownProblem]":
+    """Draws of `degenerate_problem`, which shrink towards small, convex and unscaled ones.
+
+    Each count is a number or an inclusive range, and `scaling` is the most that is drawn. Other
+    arguments are passed on as they are.
+
+    Examples
+    --------
+    >>> from hypothesis import find
+    >>> find(degenerate_problems(), lambda known: len(known.vertices) > 1).problem
+    <Problem with 1 variables and 2 constraints>
+    """
+    st = import_extra("hypothesis.strategies", "testing")
+
+    def each(count: Count) -> range:
+        return range(count[0], count[1] + 1) if isinstance(count, tuple) else range(count, count + 1)
+
+    # Every valid shape, the simplest first: nothing is drawn only to be rejected.
+    shapes = [
+        (least, s, d, w, e, kind)
+        for kind in ([curvature] if isinstance(curvature, str) else curvature)
+        for s in each(strong)
+        for d in each(deficiency)
+        for w in each(weak)
+        for e in each(equalities)
+        for least in [max(least_variables(s - d, w, e, kind), each(variables)[0])]
+        if d < max(s, 1) and (kind != "cone" or w >= 2) and least in each(variables)
+    ]
+    if not shapes:
+        raise InputError("no problem has these counts; see degenerate_problem for what they need")
+    shapes.sort(key=lambda shape: shape[1] + shape[3] + shape[4])
+
+    def build(draw: Any) -> KnownProblem:
+        least, s, d, w, e, kind = draw(st.sampled_from(shapes))
+        return degenerate_problem(
+            draw(st.integers(0, 2**16)),
+            variables=draw(st.integers(least, each(variables)[-1])),
+            strong=s,
+            deficiency=d,
+            weak=w,
+            inactive=draw(st.sampled_from(each(inactive))),
+            equalities=e,
+            curvature=kind,
+            scaling=draw(st.sampled_from([1.0, scaling])),
+            **fixed,
+        )
+
+    strategy: SearchStrategy[KnownProblem] = st.composite(build)()
+    return strategy
