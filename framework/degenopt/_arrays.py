@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Vector: TypeAlias = NDArray[np.float64]
+Vector: TypeAlias = NDArray[np.floating[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
-Matrix: TypeAlias = NDArray[np.float64] | sparse.csr_array
+Matrix: TypeAlias = Vector | sparse.csr_array
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -24,7 +24,8 @@ def largest(vector: Vector) -> float:
     if not vector.size:
         return 0.0
     magnitudes = np.abs(vector)
-    return magnitudes.item(magnitudes.argmax())  # several times faster than max() when short
+    size: float = magnitudes.item(magnitudes.argmax())  # much faster than max() when short
+    return size
 
 
 def dense(matrix: Matrix) -> Vector:
@@ -52,7 +53,7 @@ def totals(indices: Indices, values: Vector, size: int) -> Vector:
 
 
 def with_entries(pattern: Any, values: Vector) -> Any:
-    """A sparse matrix that shares another's index arrays; SciPy's constructor is 30 times slower."""
+    """A sparse matrix that shares another's index arrays; SciPy's constructor is slow."""
     matrix = object.__new__(type(pattern))
     vars(matrix).update(vars(pattern), data=values)
     return matrix

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import largest
 from degenopt._core import kkt
 from degenopt._core.context import Context
 from degenopt._core.driver import Driver
@@ -58,30 +57,29 @@ def polish(
 
 
 def given_point(problem: Problem, x: ArrayLike | Result, multipliers: ArrayLike | None) -> Iterate:
-    if not isinstance(x, Result):
-        return first_iterate(problem, x, multipliers)
-    if multipliers is not None:
-        return first_iterate(problem, x.x, multipliers)
-    return first_iterate(problem, x.x, x.constraint_multipliers, x.bound_multipliers)
+    return first_iterate(problem, x, multipliers, margin=1e-13)
 
 
 def with_good_multipliers(iterate: Iterate, context: Context) -> Iterate:
     """The iterate, with estimated multipliers if those fit much better than its own.
 
-    Damped until it is convex, the subproblem is the dual of a least-squares fit of λ ≥ 0 that
-    charges each multiplier for its constraint's slack.
+    With the identity for its Hessian and −slack² for g, the subproblem is the dual of
+    minimizing ½‖L_z‖² + Σ λᵢ·slackᵢ² over λ ≥ 0. Its stabilization is relaxed only as long as
+    that pays, so that nearly dependent gradients do not inflate the estimate.
     """
     if kkt.scaled_error(iterate) <= 1e-6:
         return iterate
-    estimate = iterate.with_multipliers(np.zeros(iterate.form.rows))
-    weight = max(largest(iterate.violation), 1e-10)
-    for _ in range(2):  # the second round removes the pull towards 0
-        damping = 1.0 + 2 * largest(abs(estimate.hessian).dot(np.ones(iterate.x.size)))
-        stabilization = Stabilization(weight, estimate.multipliers, damping)
-        if step := context.subproblem.step(estimate, stabilization, context):
-            estimate = iterate.with_multipliers(step.multipliers)
-    is_better = estimate.is_finite and context.eta(estimate) < 0.5 * context.eta(iterate)
-    return estimate if is_better else iterate
+    best, multipliers = iterate, np.zeros(iterate.form.rows)
+    slacks = np.where(iterate.form.is_equality, 0.0, np.maximum(-iterate.values, 0.0))
+    for weight in (1e-8, 1e-11, 1e-14):
+        fit = iterate.with_multipliers(multipliers)
+        fit.values, fit.hessian = -slacks * np.minimum(slacks, 1.0), 0 * iterate.hessian
+        if step := context.subproblem.step(fit, Stabilization(weight, multipliers, 1.0), context):
+            multipliers = step.multipliers
+            estimate = iterate.with_multipliers(multipliers)
+            if estimate.is_finite and context.eta(estimate) < 0.5 * context.eta(best):
+                best = estimate
+    return best
 
 
 def _error(iterate: Iterate) -> float:

@@ -17,7 +17,6 @@ from degenopt._core.roles import ROLES
 from degenopt._core.scaling import scaled
 from degenopt._core.start import first_iterate
 from degenopt._errors import InputError, unknown
-from degenopt._model import coerce
 from degenopt._model.problem import Problem
 
 
@@ -72,25 +71,16 @@ def solve(
 
     >>> problem = Problem(lambda x: x @ x, [3, 1], constraints=lambda x: [1 - x[0], 1 - x[0]])
     >>> result = solve(problem)
-    >>> result.success, round(result.objective, 6), round(float(sum(result.constraint_multipliers)), 6)
-    (True, 1.0, 2.0)
+    >>> result.success, result.x.round(6) + 0, result.constraint_multipliers.round(6)
+    (True, array([1., 0.]), array([1., 1.]))
     """
     check_options(components, tol=tol, max_iterations=max_iterations, time_limit=time_limit)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, got {callback!r:.60}")
-    if isinstance(x0, Result):
-        if multipliers is None:
-            multipliers = x0.constraint_multipliers
-            bound_multipliers = (
-                x0.bound_multipliers if bound_multipliers is None else bound_multipliers
-            )
-        x0 = x0.x
-    if x0 is not None:
-        x0 = coerce.finite_vector("x0", x0, getattr(problem, "n", None))
-    elif multipliers is None:
+    if x0 is None and multipliers is None:
         multipliers = getattr(problem, "multipliers", None)
 
-    warm = multipliers is not None
+    warm = multipliers is not None or isinstance(x0, Result)
     context = Context(method, tol=tol, time_limit=time_limit, warm=warm, **components)
     with np.errstate(all="ignore"):
         start = scaled(first_iterate(problem, x0, multipliers, bound_multipliers))

@@ -62,7 +62,9 @@ def classification(result: Result, ax: Any = None, *, most: int = 30) -> Any:
     records = (result.start, *result.history)
     sets = [record.active for record in records if record.active]
     if len(sets) < len(records):
-        raise InputError("the history has no active sets for some iterations; solve with identify=True")
+        raise InputError(
+            "the history has no active sets for some iterations; solve with identify=True"
+        )
     names = list(dict.fromkeys(result.rows))
     position = {name: at for at, name in enumerate(names)}
     classes = np.zeros((len(names), len(sets)))
@@ -93,7 +95,7 @@ def classification(result: Result, ax: Any = None, *, most: int = 30) -> Any:
 
 
 def performance_profile(comparison: Comparison, measure: str = "seconds", ax: Any = None) -> Any:
-    """The share of problems solved within a factor of the best method (Dolan and Moré, 2002)."""
+    """The share of problems solved within a factor of the best method: a Dolan–Moré profile."""
     ax, handles = _axes(ax), []
     ratios = comparison.performance_ratios(measure)
     end = 1.2 * max([2.0, *(it[np.isfinite(it)].max(initial=1.0) for it in ratios.values())])
@@ -113,14 +115,18 @@ def performance_profile(comparison: Comparison, measure: str = "seconds", ax: An
 
 def save(figure: Any, path: str | os.PathLike[str]) -> None:
     """Write a figure whole or not at all: at 300 dots an inch, and with fonts that journals take."""
-    settings = import_extra("matplotlib", "plot").rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
+    settings = import_extra("matplotlib", "plot").rc_context(
+        {"pdf.fonttype": 42, "ps.fonttype": 42}
+    )
     with settings, replacing(Path(path)) as scratch:
         figure.savefig(scratch, dpi=300, format=Path(path).suffix[1:] or "png")
 
 
 def _axes(ax: Any, height: float = 2.8) -> Any:
     if ax is None:
-        figure = import_extra("matplotlib.figure", "plot").Figure((3.8, height), layout="constrained")
+        figure = import_extra("matplotlib.figure", "plot").Figure(
+            (3.8, height), layout="constrained"
+        )
         ax = figure.add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)

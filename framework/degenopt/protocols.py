@@ -23,12 +23,13 @@ A component is any object with its role's methods. Ours are frozen attrs classes
 are their parameters; what changes during a run lives in the `Context` or in a generator.
 """
 
-from degenopt._arrays import Mask, Matrix, Vector, dense, largest
+from degenopt._arrays import Indices, Mask, Matrix, Vector, dense, largest
 from degenopt._core.context import Context
 from degenopt._core.form import StandardForm
 from degenopt._core.iterate import Iterate
 from degenopt._core.newton import DROPPED, Factorization, LinearSolver, NewtonSystem
 from degenopt._core.parameters import parameter
+from degenopt._core.rank import nearly_dependent_rows
 from degenopt._core.roles import (
     ActiveSetEstimator,
     Algorithm,
@@ -58,6 +59,7 @@ __all__ = [
     "ErrorBound",
     "Factorization",
     "GlobalizationHook",
+    "Indices",
     "Iterate",
     "LPBackend",
     "LPSolution",
@@ -77,5 +79,6 @@ __all__ = [
     "Vector",
     "dense",
     "largest",
+    "nearly_dependent_rows",
     "parameter",
 ]

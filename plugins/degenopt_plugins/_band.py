@@ -3,8 +3,21 @@
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from degenopt.protocols import Iterate, LinearProgram, Mask, Matrix, Vector, largest
+from degenopt.protocols import (
+    Indices,
+    Iterate,
+    LinearProgram,
+    Mask,
+    Matrix,
+    Vector,
+    largest,
+    nearly_dependent_rows,
+)
+
+_MANY_ROWS, _LARGEST_BLOCK = 300, 1500
 
 
 class Band:
@@ -13,19 +26,29 @@ class Band:
     The width η^τ soon falls below an LP solver's tolerance. So the unknowns are
     v = (λ̃ − λ)/unit with unit = √width, which keeps both the width and a change of order one
     within a few digits of 1.
+
+    A multiplier can move further than the band only if its gradient depends on others. In a large
+    problem the rest are therefore held fixed, which leaves a far smaller LP. So is any coupled
+    block of over 1,500 multipliers, whose LP would cost far more than the steps that it serves.
     """
 
     def __init__(self, iterate: Iterate, support: Mask, width: float) -> None:
+        self._current = np.where(support, iterate.multipliers, 0.0)
         self.rows = np.flatnonzero(support)
+        self.matrix: Matrix = iterate.jacobian[self.rows].T
+        residual = iterate.gradient + iterate.transposed @ self._current
+        if self.rows.size > _MANY_ROWS:
+            gradients = sparse.csr_array(self.matrix.T)
+            movable = _movable(gradients, width)
+            touched = np.unique(gradients[movable].indices)
+            self.rows, self.matrix = self.rows[movable], gradients[movable][:, touched].T
+            residual = residual[touched]
         self.unit = math.sqrt(min(width, 1.0))
         self.origin = iterate.multipliers[self.rows]
         self.is_signed = ~iterate.form.is_equality[self.rows]
-        self.size = max(1.0, largest(self.origin))
-        self.matrix: Matrix = iterate.jacobian[self.rows].T
-        residual = iterate.gradient + self.matrix @ self.origin
+        self.size = max(1.0, largest(self._current))
         self.row_lower: Vector = (-width - residual) / self.unit
         self.row_upper: Vector = (width - residual) / self.unit
-        self._count = iterate.form.rows
 
     def program(self, reach: float = np.inf, floor: float = 0.0) -> LinearProgram:
         """The band, with λ̃ ≥ `floor` and no multiplier moved by more than reach·max(1, ‖λ‖∞)."""
@@ -36,6 +59,14 @@ class Band:
     def multipliers(self, v: Vector) -> Vector:
         """λ̃, over all rows, from the unknowns."""
         values = self.origin + self.unit * v
-        result = np.zeros(self._count)
+        result = self._current.copy()
         result[self.rows] = np.where(self.is_signed, np.maximum(values, 0.0), values)
         return result
+
+
+def _movable(gradients: sparse.csr_array, width: float) -> Indices:
+    rows = np.flatnonzero(nearly_dependent_rows(gradients, min(width, 1e-6)))
+    links = gradients[rows]
+    graph = sparse.block_array([[None, links], [links.T, None]])
+    blocks = connected_components(graph, directed=False)[1][: rows.size]
+    return np.asarray(rows[np.bincount(blocks)[blocks] <= _LARGEST_BLOCK])

@@ -36,7 +36,9 @@ def _parser() -> argparse.ArgumentParser:
         description="Solve and diagnose degenerate nonlinear programs.",
         epilog="AMPL and Pyomo call it as: degenopt STUB -AMPL [OPTION=VALUE ...]",
     )
-    parser.add_argument("-v", "--version", action="version", version=f"{ampl.banner()} (ASL protocol)")
+    parser.add_argument(
+        "-v", "--version", action="version", version=f"{ampl.banner()} (ASL protocol)"
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (solve, diagnose, compare, plugins):
         name = command.__name__.rpartition(".")[2]

@@ -1,4 +1,4 @@
-"""AMPL's solver protocol, which Pyomo and JuMP also speak: `degenopt STUB -AMPL [OPTION=VALUE ...]`."""
+"""AMPL's solver protocol, which Pyomo also speaks: `degenopt STUB -AMPL [OPTION=VALUE ...]`."""
 
 import os
 import re
@@ -44,7 +44,8 @@ def run(words: list[str]) -> int:
     options.pop("wantsol", None)
     objective, path = options.pop("objno", 1) - 1, Path(f"{stub}.nl")
     problem = read_nl(path, objective=objective)
-    result = solve(problem, **{"verbose": True} | options)
+    options.setdefault("verbose", True)
+    result = solve(problem, **options)
     message = f"{banner()}: {result.status}; {result.message}"
     write_sol(Path(f"{stub}.sol"), open_nl(path)[0], problem, result, message, objective)
     return 0

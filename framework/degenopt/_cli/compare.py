@@ -19,17 +19,23 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="A,B",
         help="methods, the peers ipopt and slsqp, or compositions such as ssqpa+adjuster=none",
     )
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="a run there resumes")
+    parser.add_argument(
+        "--out", required=True, type=Path, metavar="DIR", help="a run there resumes"
+    )
     parser.add_argument("--starts", type=int, default=0, metavar="N", help="further, random starts")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tol", type=float, default=1e-8)
-    parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="for a solve")
+    parser.add_argument(
+        "--time-limit", type=float, default=60, metavar="SECONDS", help="for a solve"
+    )
     parser.add_argument("--jobs", type=int, metavar="N", help="default: one for each processor")
 
 
 def run(options: Namespace) -> int:
     methods = [name.strip() for name in options.methods.split(",") if name.strip()]
-    settings = {key: getattr(options, key) for key in ("starts", "seed", "tol", "time_limit", "jobs")}
+    settings = {
+        key: getattr(options, key) for key in ("starts", "seed", "tol", "time_limit", "jobs")
+    }
     print(compare(options.problems, methods, options.out, **settings))
     print(f"\nRows, summary and profiles are in {options.out}")
     return 0

@@ -29,7 +29,9 @@ def add_solver_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--max-iterations", type=int, metavar="N", help="default: 3000")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS")
     parser.add_argument("--objective", type=int, default=0, metavar="INDEX", help="counted from 0")
-    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object and nothing else"
+    )
 
 
 def solve_as_asked(problem: Problem, options: Namespace, verbose: bool = False) -> Result:
@@ -42,7 +44,10 @@ def run(options: Namespace) -> int:
     problem = read_nl(options.model, objective=options.objective)
     result = solve_as_asked(problem, options, verbose=not (options.json or options.quiet))
     if options.json:
-        names = {"variable_names": problem.variable_names, "constraint_names": problem.constraint_names}
+        names = {
+            "variable_names": problem.variable_names,
+            "constraint_names": problem.constraint_names,
+        }
         print(json.dumps(result.to_dict() | names))
         return int(not result.success)
     if options.quiet:

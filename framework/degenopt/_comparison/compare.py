@@ -84,7 +84,9 @@ def compare(
     }
     store = None if out is None else Store(Path(out), settings)
     rows = {(it["problem"], it["method"], it["start"]): it for it in (store.rows if store else ())}
-    wanted = [(model, it, start) for model in models for start in range(starts + 1) for it in solvers]
+    wanted = [
+        (model, it, start) for model in models for start in range(starts + 1) for it in solvers
+    ]
     trials = {
         key: Trial(models[key[0]].content, solvers[key[1]].content, key[2], seed, tol, time_limit)
         for key in wanted
@@ -92,7 +94,9 @@ def compare(
     }
 
     with closing(_finished(trials, 2 * time_limit + 5, jobs, executor)) as finished:
-        for key, fields in _with_progress(finished, len(wanted), len(trials)) if progress else finished:
+        for key, fields in (
+            _with_progress(finished, len(wanted), len(trials)) if progress else finished
+        ):
             identity = {"problem": key[0], "method": key[1], "start": key[2], "seed": seed}
             rows[key] = EMPTY_ROW | identity | fields
             if store:

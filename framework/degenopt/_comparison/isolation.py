@@ -30,7 +30,10 @@ def run_isolated(trial: bytes, path: list[str], deadline: float) -> dict[str, An
     except IndexError:
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         child = subprocess.Popen(
-            [sys.executable, "-c", _SERVE], stderr=subprocess.DEVNULL, env=os.environ | _ONE_THREAD, **pipes
+            [sys.executable, "-c", _SERVE],
+            stderr=subprocess.DEVNULL,
+            env=os.environ | _ONE_THREAD,
+            **pipes,
         )
     assert child.stdin is not None and child.stdout is not None
     _busy.add(child)

@@ -23,12 +23,22 @@ Prepared = Callable[[], Answer]
 
 
 def ipopt(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepared:
-    """CasADi's build of Ipopt, with MUMPS. Below 1e-10 it is also told not to relax or stop early."""
+    """CasADi's build of Ipopt, with MUMPS. Below 1e-10 it neither relaxes nor stops early."""
     import casadi as ca
 
-    options: dict[str, Any] = {"print_level": 0, "sb": "yes", "tol": tol, "max_wall_time": time_limit}
+    options: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": tol,
+        "max_wall_time": time_limit,
+    }
     if tol < 1e-10:
-        options |= {"tol": tol / 10, "compl_inf_tol": 1e-19, "mu_min": 1e-20, "bound_relax_factor": 0}
+        options |= {
+            "tol": tol / 10,
+            "compl_inf_tol": 1e-19,
+            "mu_min": 1e-20,
+            "bound_relax_factor": 0,
+        }
     sign, keep_alive = -1.0 if problem.maximize else 1.0, []
     if expressions := getattr(problem, "expressions", None):
         x = (ca.SX if expressions.is_a("SXFunction") else ca.MX).sym("x", problem.n)
@@ -82,7 +92,9 @@ def _through_callbacks(ca: Any, problem: Problem, sign: float) -> tuple[Any, ...
         Wrapped(lambda x: dense(problem.jacobian(x)), [n], (m, n)),
         Wrapped(hessian, [n, 1, m], (n, n)),
     ]
-    x, p, weight, y = (ca.MX.sym(name, size) for name, size in zip("xpwy", (n, 0, 1, m), strict=True))
+    x, p, weight, y = (
+        ca.MX.sym(name, size) for name, size in zip("xpwy", (n, 0, 1, m), strict=True)
+    )
     derivatives = {
         "grad_f": ca.Function("gradient", [x, p], [sign * f(x), sign * gradient(x)]),
         "jac_g": ca.Function("jacobian", [x, p], [c(x), jacobian(x)]),

@@ -44,7 +44,9 @@ class Store:
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
         merged = _merged(folder, settings)
         self.rows = read_rows(self._path) if self._path.exists() else []
-        write_text(folder / "settings.json", json.dumps({"format": FORMAT, **merged}, indent=2) + "\n")
+        write_text(
+            folder / "settings.json", json.dumps({"format": FORMAT, **merged}, indent=2) + "\n"
+        )
         write_text(self._path, csv_text(list(EMPTY_ROW), self.rows))
 
     def append(self, row: Row) -> None:

@@ -19,7 +19,7 @@ _MEASURES = ("seconds", "iterations")
 
 @frozen(repr=False)
 class Comparison:
-    """One row for each problem, method and start; `pandas.DataFrame(comparison.rows)` takes them."""
+    """One row for each problem, method and start; `pandas.DataFrame` takes them."""
 
     rows: list[Row]
 
@@ -55,7 +55,9 @@ class Comparison:
         reference = "ipopt" if "ipopt" in self.methods else next(iter(self.methods), "")
         lines = []
         for (group, method), rows in groups.items():
-            solved = [(it, cases[it["problem"], it["start"]]) for it in rows if it["error"] <= SOLVED]
+            solved = [
+                (it, cases[it["problem"], it["start"]]) for it in rows if it["error"] <= SOLVED
+            ]
             pairs = [(row, rivals[reference]) for row, rivals in solved if reference in rivals]
             ratios = [[_cost(a, it) / _cost(b, it) for it in _MEASURES] for a, b in pairs]
             time, iterations = np.exp(np.log(ratios).mean(axis=0)) if pairs else (math.nan,) * 2
@@ -92,7 +94,10 @@ class Comparison:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         sides = "<<" + ">" * len(widths)
         return "\n".join(
-            "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False))
+            "  ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(row, sides, widths, strict=False)
+            )
             for row in table
         )
 

@@ -14,9 +14,6 @@ from degenopt._core.progress import Progress
 from degenopt._core.result import Record, Result, Status
 from degenopt._core.values import Move
 
-_ROUNDING = 1e-6  # a KKT error this small that no longer falls is held up by rounding error
-_PATIENCE = 100  # if it has not for this many iterations
-
 
 class Driver:
     """One run. It asks the algorithm for moves and believes only its own checks."""
@@ -60,7 +57,7 @@ class Driver:
                 return Status.OPTIMAL
             if kkt.is_unbounded(self._last, self._first):
                 return Status.UNBOUNDED
-            if progress.error < _ROUNDING and progress.idle > _PATIENCE:
+            if progress.is_held_by_rounding:
                 return Status.STALLED
             if record.iteration >= self._max_iterations:
                 return Status.ITERATION_LIMIT
@@ -102,7 +99,7 @@ class Driver:
                 if candidate.is_locally_infeasible:
                     self._last = candidate
                     return Status.INFEASIBLE
-        if self._progress.error > _ROUNDING and kkt.is_at_domain_edge(self._last):
+        if not self._progress.is_nearly_solved and kkt.is_at_domain_edge(self._last):
             return Status.EVALUATION_ERROR
         return Status.STALLED
 
@@ -112,6 +109,9 @@ class Driver:
         is_evidence = status in (Status.INFEASIBLE, Status.UNBOUNDED)
         iterate = self._last if is_evidence else self._progress.best
         y, z = kkt.user_multipliers(iterate)
+        error, problem = kkt.user_error(iterate.evaluation, y, z), iterate.form.problem
+        if problem._differenced_gradient or (problem._differenced_jacobian and y.any()):
+            z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
         return Result(
             status,
             explain(status, iterate, self._progress),
@@ -119,7 +119,7 @@ class Driver:
             iterate.x.copy(),
             y,
             z,
-            kkt.user_error(iterate.evaluation, y, z),
+            error,
             self._context.eta(iterate),
             time.perf_counter() - self._began,
             self.start,

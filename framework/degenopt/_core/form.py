@@ -5,7 +5,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, dense, entries, is_small, same_pattern, totals, with_entries
+from degenopt._arrays import (
+    Matrix,
+    Vector,
+    dense,
+    entries,
+    is_small,
+    same_pattern,
+    totals,
+    with_entries,
+)
 from degenopt._model.problem import Problem
 
 

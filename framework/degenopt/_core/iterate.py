@@ -87,7 +87,7 @@ class Iterate:
 
         Unless given, the multipliers of the bounds that x is near follow from stationarity.
         """
-        point = problem.x0 if x is None else coerce.finite_vector("x", x, problem.n)
+        point = problem.x0 if x is None else coerce.finite_vector("the point x0", x, problem.n)
         form, evaluation = StandardForm(problem), Evaluation(problem, point)
         y, z = np.zeros(problem.m), np.zeros(problem.n)
         if multipliers is not None:

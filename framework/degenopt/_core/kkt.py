@@ -8,12 +8,16 @@ from degenopt._arrays import Vector, largest
 from degenopt._core.iterate import Evaluation, Iterate
 
 
-def scaled_error(iterate: Iterate) -> float:
-    """The KKT error of the scaled problem, relative to max(1, ‖∇φ‖∞) and to each limit."""
+def scaled_error(iterate: Iterate, margin: float = 0.0) -> float:
+    """The KKT error of the scaled problem, relative to max(1, ‖∇φ‖∞) and to each limit.
+
+    Here and below, `margin` is added to the stationarity error, in the user's units.
+    """
     scale, e = max(1.0, largest(iterate.gradient)), iterate.form.equalities
+    margin *= abs(iterate.form.objective_scale)
     rows = iterate.values / -iterate.form.limit_sizes
     np.minimum(rows[e:], iterate.multipliers[e:] / scale, out=rows[e:])
-    error = max(largest(iterate.lagrangian_gradient) / scale, largest(rows))
+    error = max((largest(iterate.lagrangian_gradient) + margin) / scale, largest(rows))
     return error if math.isfinite(error + iterate.objective) else math.inf
 
 
@@ -27,7 +31,7 @@ def user_multipliers(iterate: Iterate) -> tuple[Vector, Vector]:
     return y, z
 
 
-def user_error(evaluation: Evaluation, y: Vector, z: Vector) -> float:
+def user_error(evaluation: Evaluation, y: Vector, z: Vector, margin: float = 0.0) -> float:
     """The KKT error of the user's own problem, relative to max(1, ‖∇f‖∞) and to each limit.
 
     Complementarity counts both as min(multiplier, slack), which bounds the distance to a weakly
@@ -38,7 +42,7 @@ def user_error(evaluation: Evaluation, y: Vector, z: Vector) -> float:
     upper = np.concatenate((problem.constraint_upper, problem.upper))
     free = problem.lower < problem.upper
     scale = max(1.0, largest(evaluation.gradient[free]))
-    stationarity = largest((evaluation.stationarity(y) + z)[free]) / scale
+    stationarity = (largest((evaluation.stationarity(y) + z)[free]) + margin) / scale
 
     nearest = np.minimum(np.maximum(values, lower), upper)
     sizes = np.maximum(1.0, np.abs(nearest))

@@ -23,10 +23,11 @@ _STOPS = {
 def explain(status: Status, iterate: Iterate, progress: Progress) -> str:
     problem = iterate.form.problem
     if status is Status.OPTIMAL:
-        message = f"The KKT conditions hold to within {progress.accuracy:.2g}"
-        if problem._differenced:
-            return f"{message}, as far as finite differences allow."
-        return f"{message}{', as far as single precision allows' * bool(progress.uncertainty)}."
+        message = f"The KKT conditions hold to within {progress.tol:.2g}"
+        if not progress.uncertainty:
+            return f"{message}."
+        source = "finite differences allow" if problem._differenced else "single precision allows"
+        return f"{message}, as far as {source}: derivatives are good to {progress.uncertainty:.1g}."
     if status is Status.INFEASIBLE:
         return (
             f"Locally infeasible: no nearby point reduces the violation of {_violated(iterate)}. "
@@ -41,7 +42,7 @@ def explain(status: Status, iterate: Iterate, progress: Progress) -> str:
     message = f"{_STOPS[status]}. The best point has a KKT error of {progress.error:.2g}"
     if kkt.infeasibility(iterate) > max(1e-6, progress.tol):
         return f"{message}, and violates {_violated(iterate)}."
-    if status is Status.STALLED and progress.uncertainty > progress.accuracy:
+    if status is Status.STALLED and progress.uncertainty > progress.tol and not progress.is_excused:
         return (
             f"{message}, but the derivatives are only good to {progress.uncertainty:.2g}; "
             "supply exact ones, or rescale the model."
@@ -49,6 +50,8 @@ def explain(status: Status, iterate: Iterate, progress: Progress) -> str:
     if largest(iterate.multipliers) > 1e5 * max(1.0, largest(iterate.gradient)):
         name = iterate.form.names[int(np.argmax(np.abs(iterate.multipliers)))]
         return f"{message}. The multiplier of {name} is huge: the solution may have none."
+    if status is Status.STALLED and progress.is_nearly_solved:
+        return f"{message}. Rounding error may allow no less at this scale; try a larger tol."
     return f"{message}."
 
 

@@ -63,7 +63,8 @@ class Result:
     objective
         f(x), in the user's sense.
     constraint_multipliers, bound_multipliers
-        y and z in f + y·c + z·x; for a maximization, those of minimizing −f.
+        y and z in f + y·c + z·x; for a maximization, those of minimizing −f. A fixed
+        variable's is NaN if it would take a finite difference.
     kkt_error
         The KKT error of the user's own problem, which `success` compares with `tol`.
     eta

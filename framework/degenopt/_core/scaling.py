@@ -12,7 +12,10 @@ SMALLEST, LARGEST = 0.01, 100.0
 
 def gradient_sizes(evaluation: Evaluation) -> Vector:
     """The maximum norm of each constraint's gradient, then of the objective's; 0 if undefined."""
-    sizes = np.concatenate((row_sizes(evaluation.jacobian), (largest(evaluation.gradient),)))
+    jacobian, gradient = evaluation.jacobian, evaluation.gradient
+    if not (free := evaluation.problem.lower < evaluation.problem.upper).all():
+        jacobian, gradient = jacobian[:, free], gradient[free]
+    sizes = np.concatenate((row_sizes(jacobian), (largest(gradient),)))
     sizes[~np.isfinite(sizes)] = 0.0
     return sizes
 

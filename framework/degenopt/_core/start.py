@@ -5,26 +5,34 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Matrix, entries, largest, row_sizes
 from degenopt._core.iterate import Iterate
+from degenopt._core.result import Result
 from degenopt._errors import InputError
 from degenopt._model.problem import Problem, inside, nudged
 
 
 def first_iterate(
     problem: Problem,
-    x: ArrayLike | None,
+    x: ArrayLike | Result | None,
     multipliers: ArrayLike | None,
     bound_multipliers: ArrayLike | None = None,
+    margin: float = 1e-2,
 ) -> Iterate:
     """The unscaled iterate at x, moved off any bound at which a function is undefined."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
+    if isinstance(x, Result):
+        if multipliers is None:
+            multipliers = x.constraint_multipliers
+            if bound_multipliers is None:
+                bound_multipliers = np.nan_to_num(x.bound_multipliers)
+        x = x.x
     iterate = Iterate.at(problem, x, multipliers, bound_multipliers)
     if not iterate.is_finite:
-        iterate = iterate.moved(inside(problem, iterate.x, 1e-2), iterate.multipliers)
+        iterate = iterate.moved(inside(problem, iterate.x, margin), iterate.multipliers)
     if not iterate.is_finite:
         _require_values(iterate)
         # Only a derivative is undefined, as that of a norm is at 0: any nearby point will do.
-        nearby = iterate.moved(nudged(problem, iterate.x, 1e-3), iterate.multipliers)
+        nearby = iterate.moved(nudged(problem, iterate.x, margin / 10), iterate.multipliers)
         if not nearby.is_finite:
             _blame_derivative(iterate)
         iterate = nearby

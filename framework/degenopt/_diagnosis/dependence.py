@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from degenopt._arrays import Indices, Vector, row_sizes
+from degenopt._core.rank import nearly_dependent_rows
 
 _FEW_ROWS, _LONG_ROW, _MOST_DENSE_ROWS = 150, 40, 3000
 
@@ -26,7 +27,7 @@ class Dependence:
         is a minimal dependent set, with largest entry 1.
     margins
         For each row, what is left of it after the rows chosen before it: at most the
-        tolerance if it is dependent.
+        tolerance if it is dependent, and infinite if a first screen has cleared it.
     """
 
     def __init__(self, matrix: sparse.csr_array, tolerance: float) -> None:
@@ -41,9 +42,17 @@ class Dependence:
         self._history: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self._pivot_order: dict[int, int] = {}
         self._circuits: list[dict[int, float]] = []
-        starts, columns, values = (it.tolist() for it in (matrix.indptr, matrix.indices, matrix.data))
-        for i in range(count):
-            entries = zip(columns[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]], strict=True)
+        starts, columns, values = (
+            it.tolist() for it in (matrix.indptr, matrix.indices, matrix.data)
+        )
+        suspects = np.ones(count, bool)
+        if count > _FEW_ROWS:
+            suspects = nearly_dependent_rows(matrix, max(tolerance, 1e-6))
+            self.margins[~suspects] = np.inf
+        for i in np.flatnonzero(suspects).tolist():
+            entries = zip(
+                columns[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]], strict=True
+            )
             if self.margins[i] <= tolerance:
                 self._circuits.append({i: 1.0})
                 continue
@@ -89,8 +98,12 @@ class Dependence:
         while True:
             row = self._rows[i]
             least = 0.3 * max(map(abs, row.values()))
-            _, j = min((len(self._columns[j]), j) for j, value in row.items() if abs(value) >= least)
-            size, _, rival = max((abs(self._rows[k][j]), self._priority[k], k) for k in self._columns[j])
+            _, j = min(
+                (len(self._columns[j]), j) for j, value in row.items() if abs(value) >= least
+            )
+            size, _, rival = max(
+                (abs(self._rows[k][j]), self._priority[k], k) for k in self._columns[j]
+            )
             if size <= 10 * abs(row[j]):
                 return i, j
             i = rival
@@ -125,7 +138,9 @@ class Dependence:
         names: Indices = np.array(sorted(self._rows, key=self._priority.__getitem__), np.intp)
         if not names.size:
             return
-        used = {j: at for at, j in enumerate(sorted(j for j, rows in self._columns.items() if rows))}
+        used = {
+            j: at for at, j in enumerate(sorted(j for j, rows in self._columns.items() if rows))
+        }
         matrix = np.zeros((max(len(used), 1), names.size))
         for at, i in enumerate(names):
             matrix[[used[j] for j in self._rows[i]], at] = list(self._rows[i].values())

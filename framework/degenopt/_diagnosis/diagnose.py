@@ -68,7 +68,9 @@ def diagnose(
     context = Context("polish", tol=1e-15, warm=True, active_set="ffk", adjuster="none", lp=lp)
     with np.errstate(all="ignore"):
         start = given_point(problem, result_or_x, multipliers)
-        given = result_or_x.x if isinstance(result_or_x, Result) else coerce.vector("x", result_or_x)
+        given = (
+            result_or_x.x if isinstance(result_or_x, Result) else coerce.vector("x", result_or_x)
+        )
         iterate = refined(start, context)
         error, moved = residual(iterate), distance(iterate.x, given)
         if distance(start.x, given) > RADIUS or not error <= 1e-6 * max(1.0, largest(iterate.x)):
@@ -90,7 +92,7 @@ def diagnose(
     return Diagnosis(
         True,
         (f"Degenerate: {'; '.join(failures)}." if failures else "No degeneracy was found.")
-        + f" This is at a point with KKT error {error:.0e}, at distance {moved:.0e} from the given one.",
+        + f" The point was refined to a KKT error of {error:.0e}, and moved by {moved:.0e}.",
         iterate.x,
         error,
         moved,

@@ -15,11 +15,9 @@ from degenopt._diagnosis.second_order import second_order
 def licq(geometry: Geometry) -> Finding:
     circuits = geometry.optimal.circuits
     if not circuits:
-        count = len(geometry.names)
-        evidence = (
-            f"The active gradients ({count}) are independent, by a relative margin of "
-            f"{geometry.least_margin:.2g}."
-        )
+        count, margin = len(geometry.names), geometry.least_margin
+        evidence = f"The gradients of all active constraints ({count}) are independent"
+        evidence += f", by a relative margin of {margin:.2g}." if np.isfinite(margin) else "."
         return Finding("licq", True, evidence if count else "No constraint is active.")
     weights = [_weights(geometry, *circuit) for circuit in circuits[:SHOWN]]
     return Finding(
@@ -63,7 +61,9 @@ def mfcq(geometry: Geometry) -> Finding:
             weights = _direction(geometry, direction)
             evidence = f"Moving along {_listed(weights)} enters every active inequality."
             return Finding("mfcq", True, evidence, weights=weights)
-    return Finding("mfcq", None, "Neither a direction into the interior nor a proof against one was found.")
+    return Finding(
+        "mfcq", None, "Neither a direction into the interior nor a proof against one was found."
+    )
 
 
 def strict_complementarity(geometry: Geometry) -> Finding:
@@ -94,7 +94,7 @@ def unique_multipliers(geometry: Geometry) -> Finding:
     return Finding(
         "unique_multipliers",
         False,
-        f"The multipliers can lie anywhere from end to end of: {shortened(spans, varying.size)}.",
+        f"The optimal multipliers fill these ranges: {shortened(spans, varying.size)}.",
         "A solver returns an arbitrary value in each range, so it is not a shadow price. The "
         "ends are the prices of tightening and of loosening that constraint alone.",
         _weights(geometry, *_first(basis)),
@@ -142,7 +142,11 @@ def _weights(geometry: Geometry, rows: Indices, weights: Vector) -> dict[str, fl
 def _direction(geometry: Geometry, direction: Vector) -> dict[str, float]:
     """A direction's entries, the largest first."""
     direction = direction / np.abs(direction).max()
-    order = [j for j in np.argsort(-np.abs(direction).round(9), kind="stable") if abs(direction[j]) > 1e-12]
+    order = [
+        j
+        for j in np.argsort(-np.abs(direction).round(9), kind="stable")
+        if abs(direction[j]) > 1e-12
+    ]
     names = geometry.iterate.form.problem.variable_names
     return _named((names[j] for j in order), direction[order].tolist())
 

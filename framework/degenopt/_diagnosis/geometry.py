@@ -55,7 +55,8 @@ class Geometry:
 
     @property
     def least_margin(self) -> float:
-        return float(self._dependence.margins.min(initial=np.inf))
+        margins = self._dependence.margins
+        return float(margins.min(initial=np.inf)) if np.isfinite(margins).all() else np.inf
 
     def combinations_among(self, chosen: Mask) -> sparse.csc_array:
         """A basis of the vanishing combinations that use only the chosen rows."""
@@ -70,7 +71,9 @@ class Geometry:
         """The direction nearest to `point` along which the chosen rows change at these rates."""
         matrix, n = self.gradients[np.flatnonzero(chosen)], point.size
         soft = -1e-14 * sparse.eye_array(matrix.shape[0])
-        factors = splu(sparse.block_array([[sparse.eye_array(n), matrix.T], [matrix, soft]], format="csc"))
+        factors = splu(
+            sparse.block_array([[sparse.eye_array(n), matrix.T], [matrix, soft]], format="csc")
+        )
         for _ in range(3):
             point = point + factors.solve(np.r_[np.zeros(n), rates - matrix @ point])[:n]
         return point
@@ -84,7 +87,8 @@ class Geometry:
 
         for row in np.flatnonzero(~form.is_equality & near(slacks, self._slack_threshold)):
             verdict = "inactive" if slacks[row] > self._slack_threshold else "active"
-            yield f"{form.names[row]} is called {verdict} with a relative slack of {slacks[row]:.1e}"
+            name = form.names[row]
+            yield f"{name} is called {verdict} with a relative slack of {slacks[row]:.1e}"
         for at in np.flatnonzero(self.signed & near(self._attained, self._multiplier_threshold)):
             yield (
                 f"{self.names[at]} is called {'weakly' if self.weak[at] else 'strongly'} active "

@@ -22,7 +22,9 @@ def normalized(iterate: Iterate) -> Iterate:
     problem, here = iterate.form.problem, iterate.evaluation
     there = Evaluation(problem, iterate.nudged(_PROBE))
     slopes = np.r_[row_sizes(here.jacobian), largest(here.gradient)]
-    bends = np.r_[row_sizes(there.jacobian - here.jacobian), largest(there.gradient - here.gradient)]
+    bends = np.r_[
+        row_sizes(there.jacobian - here.jacobian), largest(there.gradient - here.gradient)
+    ]
     slopes, bends = np.nan_to_num([slopes, bends / _PROBE], posinf=0.0)
     sizes = np.maximum(slopes, bends)
     constants = np.abs(np.r_[here.values[: problem.m], 0.0])

@@ -95,9 +95,13 @@ class Diagnosis:
     def to_dict(self) -> dict[str, Any]:
         """The diagnosis in JSON's types; the infinities are "Infinity" and "-Infinity"."""
         stored = asdict(self, filter=lambda attribute, _: attribute.name != "_ranges")
-        sets = {name: getattr(self, name) for name in ("strongly_active", "weakly_active", "inactive")}
+        sets = {
+            name: getattr(self, name) for name in ("strongly_active", "weakly_active", "inactive")
+        }
         derived = {name: getattr(self, name) for name in (*_TITLES, "multiplier_ranges")}
-        return dict(plain({"format": 1, **stored, **sets, **derived, "dependent_sets": self.dependent_sets}))
+        return dict(
+            plain({"format": 1, **stored, **sets, **derived, "dependent_sets": self.dependent_sets})
+        )
 
     def _sections(self) -> list[tuple[str, list[str]]]:
         if not self.near_kkt_point:
@@ -107,7 +111,9 @@ class Diagnosis:
             "Weakly active": self.weakly_active,
             "Inactive": self.inactive,
         }
-        lines = [f"{kind} ({len(it)}): {shortened(sorted(it)) or 'none'}" for kind, it in kinds.items()]
+        lines = [
+            f"{kind} ({len(it)}): {shortened(sorted(it)) or 'none'}" for kind, it in kinds.items()
+        ]
         sections = [("Inequalities and bounds", lines)]
         for condition, finding in self.findings.items():
             paragraphs = [text for text in (finding.evidence, finding.advice) if text]
@@ -121,7 +127,9 @@ class Diagnosis:
         def wrapped(text: str, indent: str) -> str:
             printable = "".join(it if it.isprintable() else repr(it)[1:-1] for it in text)
             margins: dict[str, Any] = {"initial_indent": indent, "subsequent_indent": indent}
-            return textwrap.fill(printable, 96, break_on_hyphens=False, break_long_words=False, **margins)
+            return textwrap.fill(
+                printable, 96, break_on_hyphens=False, break_long_words=False, **margins
+            )
 
         parts = [wrapped(self.message, "")]
         for title, paragraphs in self._sections():
@@ -132,7 +140,10 @@ class Diagnosis:
 
     def _repr_html_(self) -> str:
         # The classes keep a notebook from reading dollar signs in names as mathematics.
-        parts = ['<div class="tex2jax_ignore mathjax_ignore">', f"<p>{html.escape(self.message)}</p><dl>"]
+        parts = [
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            f"<p>{html.escape(self.message)}</p><dl>",
+        ]
         for title, paragraphs in self._sections():
             parts.append(f"<dt><b>{html.escape(title)}</b></dt>")
             parts += [f"<dd>{html.escape(text)}</dd>" for text in paragraphs]

@@ -1,4 +1,4 @@
-"""The paper's second-order condition: positive curvature on the critical cone, for every multiplier.
+"""The paper's second-order condition: curvature on the critical cone, for every multiplier.
 
 The least curvature is concave in the multiplier, so the vertices of the multiplier set decide.
 At each, its minimum over the cone is an eigenvalue on one of the cone's faces.
@@ -48,7 +48,9 @@ def second_order(geometry: Geometry, context: Context) -> Verdict:
         curvature, direction = _least_on_cone(here + change, cone, tolerance)
         if curvature < -tolerance * max(1.0, largest(change.ravel())):
             if direction is None:
-                return Verdict(None, f"The cone of {len(cone)} weakly active rows has too many faces.")
+                return Verdict(
+                    None, f"The cone of {len(cone)} weakly active rows has too many faces."
+                )
             which = "another optimal" if change.any() else "this"
             reason = f"With {which} multiplier the relative curvature is {curvature:.2g}"
             return Verdict(False, reason, subspace @ direction)
@@ -56,9 +58,13 @@ def second_order(geometry: Geometry, context: Context) -> Verdict:
             doubt = "is unbounded in a direction that may lower the curvature"
         least = min(least, curvature)
     if least <= tolerance:
-        return Verdict(None, f"The least relative curvature, {least:.1e}, is zero to working accuracy.")
+        return Verdict(
+            None, f"The least relative curvature, {least:.1e}, is zero to working accuracy."
+        )
     if doubt:
-        return Verdict(None, f"The curvature is positive at this multiplier, but their set {doubt}.")
+        return Verdict(
+            None, f"The curvature is positive at this multiplier, but their set {doubt}."
+        )
     if least == math.inf:
         return Verdict(True, "The active constraints leave no direction to move in.")
     return Verdict(True, f"The relative curvature is at least {least:.2g} for every multiplier.")

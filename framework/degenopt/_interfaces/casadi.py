@@ -42,7 +42,7 @@ def from_casadi(
 
     for key in nlp.keys() - _KEYS:
         raise unknown("key of nlp", key, _KEYS)
-    kind = type(nlp.get("x"))
+    kind: Any = type(nlp.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InputError("nlp['x'] must be a CasADi symbol, SX or MX")
     parameters = nlp.get("p", kind(0, 1))

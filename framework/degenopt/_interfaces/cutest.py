@@ -20,7 +20,9 @@ def from_cutest(name: str) -> Problem:
     <Problem with 4 variables and 2 constraints>
     """
     library = import_extra("optiprofiler.problem_libs.s2mpj", "cutest")
-    known = {row["problem_name"].upper(): row["problem_name"] for row in library.s2mpj_collect_info()}
+    known = {
+        row["problem_name"].upper(): row["problem_name"] for row in library.s2mpj_collect_info()
+    }
     stem, underscore, sizes = name.partition("_")
     if stem.upper() not in known:
         raise InputError(f"CUTEst, as optiprofiler ships it, has no problem named {name!r}")

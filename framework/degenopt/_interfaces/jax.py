@@ -27,7 +27,9 @@ def from_jax(
     array([ True])
     """
     jax = import_extra("jax", "jax")
-    double = getattr(jax, "enable_x64", None) or import_extra("jax.experimental", "jax").enable_x64
+    double = (
+        jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
+    ).enable_x64
 
     def f(x: Any) -> Any:
         return 1.0 * jax.numpy.squeeze(jax.numpy.asarray(objective(x)))

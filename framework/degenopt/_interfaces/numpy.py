@@ -49,13 +49,17 @@ def from_numpy(
 
     points = inside(direct, direct.x0, 1e-8), nudged(direct, direct.x0, 0.1)
     with np.errstate(all="ignore"):
-        expected = [(direct.objective(at), direct.constraints(at)) for at in points]
+        expected: list[tuple[Any, Any]] = [
+            (direct.objective(at), direct.constraints(at)) for at in points
+        ]
     f, c = trace("objective", objective), trace("constraints", constraints or (lambda _: []))
     traced = SymbolicProblem(x, f, c, direct.x0, **arguments)
     for at, values in zip(points, expected, strict=True):
         for name, value in zip(("objective", "constraints"), values, strict=True):
             found = getattr(traced, name)(at)
-            if np.shape(found) != np.shape(value) or not np.allclose(found, value, 1e-8, 1e-10, True):
+            if np.shape(found) != np.shape(value) or not np.allclose(
+                found, value, 1e-8, 1e-10, True
+            ):
                 raise InputError(f"{name} gives other values when traced than when called{_ADVICE}")
     return traced
 
@@ -109,7 +113,7 @@ for _name, _operation in (
     setattr(_Symbol, f"__r{_name}__", _method(_operation, reflected=True))
 for _name in "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot fabs".split():
     setattr(_Symbol, _name, _method(_name))  # NumPy's functions look for a method of their name
-for _name in "sin cos tan tan2 sinh cosh tanh".split():
+for _name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]:
     setattr(_Symbol, f"arc{_name}", _method(f"a{_name}"))
 setattr(_Symbol, "__abs__", _method("fabs"))  # noqa: B010
 setattr(_Symbol, "__neg__", lambda self: 0 - self)  # noqa: B010

@@ -38,7 +38,11 @@ def from_pyomo(model: Any) -> Problem:
             path.with_suffix(".row").open("w", encoding="utf-8") as rows,
             path.with_suffix(".col").open("w", encoding="utf-8") as columns,
         ):
-            options = {"symbolic_solver_labels": True, "linear_presolve": False, "scale_model": False}
+            options = {
+                "symbolic_solver_labels": True,
+                "linear_presolve": False,
+                "scale_model": False,
+            }
             NLWriter().write(model, nl, rows, columns, **options)
         try:
             return read_nl(path)

@@ -14,15 +14,11 @@ from degenopt._model.problem import Problem
 from degenopt._solve import OPTIONS, solve
 
 _RENAMED = {"maxiter": "max_iterations", "disp": "verbose"}
-_SCIPY_METHODS = frozenset(
-    "nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr dogleg "
-    "trust-ncg trust-exact trust-krylov".split()
-)
-_SCIPY_ONLY = frozenset(
-    "ftol gtol xtol barrier_tol eps iprint finite_diff_rel_step maxfun maxcor maxls rhobeg catol "
-    "initial_tr_radius initial_constr_penalty initial_barrier_parameter initial_barrier_tolerance "
-    "sparse_jacobian factorization_method return_all workers".split()
-)
+_SCIPY_METHODS = """nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp
+    trust-constr dogleg trust-ncg trust-exact trust-krylov""".split()
+_SCIPY_ONLY = """ftol gtol xtol barrier_tol eps iprint finite_diff_rel_step maxfun maxcor maxls
+    rhobeg catol initial_tr_radius initial_constr_penalty initial_barrier_parameter workers
+    initial_barrier_tolerance sparse_jacobian factorization_method return_all""".split()
 
 
 def minimize(
@@ -99,7 +95,9 @@ def _keywords(options: dict[str, Any]) -> dict[str, Any]:
     keywords = {}
     for name, value in options.items():
         if name in _SCIPY_ONLY:
-            warnings.warn(f"degenopt ignores SciPy's option {name!r}", OptimizeWarning, stacklevel=3)
+            warnings.warn(
+                f"degenopt ignores SciPy's option {name!r}", OptimizeWarning, stacklevel=3
+            )
         elif name not in _RENAMED and name not in OPTIONS:
             raise unknown("option", name, [*_RENAMED, *OPTIONS])
         elif value is not None:

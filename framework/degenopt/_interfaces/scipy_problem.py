@@ -36,7 +36,7 @@ class SciPyProblem(Problem):
         constraints: Any,
     ) -> None:
         x0 = coerce.finite_vector("x0", x0)
-        box = dict(zip(("lower", "upper"), _bounds(bounds, x0.size), strict=True))
+        box: dict[str, Any] = dict(zip(("lower", "upper"), _bounds(bounds, x0.size), strict=True))
         self.calls: Counter[str] = Counter()
         if not callable(fun):
             raise InputError(f"fun must be a function, got {fun!r:.60}")
@@ -73,7 +73,8 @@ class SciPyProblem(Problem):
             constraint_upper=np.concatenate([[], *(it.constraint_upper for it in self.parts)]),
             **box,
         )
-        self._differenced = any(part._differenced for part in (self._goal, *self.parts))
+        self._differenced_gradient = self._goal._differenced
+        self._differenced_jacobian = any(part._differenced for part in self.parts)
         self._precision = max(part._precision for part in (self._goal, *self.parts))
 
     def split(self, y: Vector) -> list[Vector]:
@@ -139,7 +140,9 @@ def _derivative(name: str, given: Any) -> Any:
         return given
     if isinstance(given, str) and given in _SCHEMES:
         return None
-    raise InputError(f"{name} must be a function or one of {', '.join(_SCHEMES)}; got {given!r:.60}")
+    raise InputError(
+        f"{name} must be a function or one of {', '.join(_SCHEMES)}; got {given!r:.60}"
+    )
 
 
 def _matrix(value: Any) -> Any:
@@ -150,11 +153,15 @@ def _from_products(product: Function, x: Vector) -> Matrix:
     """The Hessian, one column at a time, without ever holding its zeros."""
     values, columns = [], []
     for j in range(x.size):
-        row = coerce.vector("the result of hessp", product(x.copy(), np.eye(1, x.size, j)[0]), x.size)
+        row = coerce.vector(
+            "the result of hessp", product(x.copy(), np.eye(1, x.size, j)[0]), x.size
+        )
         columns.append(np.flatnonzero(row))
         values.append(row[columns[-1]])
     starts = np.cumsum([0, *map(len, columns)])
-    return sparse.csr_array((np.concatenate(values), np.concatenate(columns), starts), (x.size,) * 2)
+    return sparse.csr_array(
+        (np.concatenate(values), np.concatenate(columns), starts), (x.size,) * 2
+    )
 
 
 def _bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
@@ -166,7 +173,9 @@ def _bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
         try:
             lower, upper = map(list, zip(*bounds, strict=True))
         except (TypeError, ValueError):
-            raise InputError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
+            raise InputError(
+                "bounds must be a Bounds, or a (low, high) pair for each variable"
+            ) from None
     limits: tuple[Vector, Vector] = _blaming("bounds", coerce.limits, "", lower, upper, size)
     return limits
 

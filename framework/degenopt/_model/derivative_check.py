@@ -62,7 +62,9 @@ def check_derivatives(
             column: Vector = by_column[:, [j]].toarray().ravel()
             noise = 10 * np.abs(estimate - coarser) + 100 * step**2 * np.abs(base)
             allowed = tol * np.maximum(np.abs(column), np.abs(estimate)) + noise + 1e-300
-            for i in np.flatnonzero(~(np.abs(column - estimate) <= allowed) & np.isfinite(estimate)):
+            for i in np.flatnonzero(
+                ~(np.abs(column - estimate) <= allowed) & np.isfinite(estimate)
+            ):
                 name = problem.variable_names[j]
                 yield Mismatch(derivative, rows[i], name, column.item(i), estimate.item(i))
 
@@ -72,7 +74,9 @@ def check_derivatives(
     with np.errstate(all="ignore"):
         found = [
             *compare("gradient", ("objective",), problem.gradient(point)[None], objective),
-            *compare("jacobian", problem.constraint_names, problem.jacobian(point), problem.constraints),
+            *compare(
+                "jacobian", problem.constraint_names, problem.jacobian(point), problem.constraints
+            ),
         ]
         if found or problem._hessian is None:
             return found

@@ -16,7 +16,7 @@ def _steps(x: Vector, lower: Vector, upper: Vector, size: float, reach: int) -> 
     # Near a bound a function often varies on the scale of that distance, as a logarithm does.
     scale = np.maximum(np.abs(x), np.clip(np.minimum(ahead, behind), 1e-2, 1.0))
     length = np.minimum(size * scale, np.maximum(ahead, behind) / reach)
-    return np.where(ahead >= behind, length, -length)
+    return np.asarray(np.where(ahead >= behind, length, -length))
 
 
 def _moved(

@@ -92,8 +92,8 @@ class Problem:
             if multipliers is None
             else coerce.finite_vector("multipliers", multipliers, self.m)
         )
-        # Whether any first derivative is differenced; adapters that difference a part set it too.
-        self._differenced = gradient is None or (jacobian is None and self.m > 0)
+        self._differenced_gradient = gradient is None
+        self._differenced_jacobian = jacobian is None and self.m > 0
 
     def __repr__(self) -> str:
         return f"<Problem with {self.n} variables and {self.m} constraints>"
@@ -135,6 +135,10 @@ class Problem:
             return differences.hessian(gradient, x, self.lower, self.upper, step)
         return self._sparse_hessian(gradient, x, step)
 
+    @property
+    def _differenced(self) -> bool:
+        return self._differenced_gradient or self._differenced_jacobian
+
     def _uncertainty(self, x: Vector, y: Vector) -> float:
         """An estimate of the error in the gradient of f + y·c; 0 for exact derivatives."""
         if not self._differenced:
@@ -146,7 +150,8 @@ class Problem:
 
         finer = differences.jacobian(lagrangian, x, self.lower, self.upper, step / 2).ravel()
         disagreement = (self._lagrangian_gradient(y)(x) - finer)[self.lower < self.upper]
-        return largest(disagreement) + abs(self.objective(x)) * step**2 / max(1.0, np.abs(x).min())
+        rounding = abs(self.objective(x)) * step**2 / max(1.0, np.abs(x).min())
+        return float(largest(disagreement) + rounding * self._differenced_gradient + 1e-300)
 
     def _difference(self, function: differences.Function, x: ArrayLike) -> Vector:
         step = self._precision ** (1 / 3)

@@ -8,9 +8,8 @@ from typing import Any, Protocol
 from degenopt._errors import InputError
 
 
-
 class Source(Protocol):
-    """A stream of records. A format has a letter for each field: i(nt), h (short), d(ouble), s(tr)."""
+    """A stream of records. A format has a letter a field: i(nt), h (short), d(ouble), s(tring)."""
 
     def tag(self) -> str:
         """Begin a record that starts with a one-character tag; "" at the end of the file."""

@@ -28,7 +28,12 @@ def minimizes_one_cost_after_another(known: KnownProblem, context: Context) -> N
         found = minimize(cost)
         if found.x is None or found.status != "optimal":
             raise AssertionError(f"it calls an LP that has a solution {found.status}")
-        error = largest(np.r_[program.matrix @ found.x - program.row_lower, (known.vertices @ cost).min() - cost @ found.x])
+        error = largest(
+            np.r_[
+                program.matrix @ found.x - program.row_lower,
+                (known.vertices @ cost).min() - cost @ found.x,
+            ]
+        )
         require(error <= 1e-8, f"its solution is off by {error:.3g}")
 
 
@@ -66,13 +71,20 @@ def solves_and_counts_negative_eigenvalues(known: KnownProblem, context: Context
     hessian, jacobian = dense(iterate.hessian), dense(iterate.jacobian)
     for is_sparse in (False, True):
         factors = None
-        for weight in (1e-2, 1e-5):
-            matrix: Vector = np.block([[hessian, jacobian.T], [jacobian, -weight * np.eye(len(jacobian))]])
+        for weight, shift in ((1e-2, 0.0), (1e-5, 0.0), (1e-2, -5.0)):
+            matrix: Vector = np.block(
+                [
+                    [hessian + shift * np.eye(n), jacobian.T],
+                    [jacobian, -weight * np.eye(len(jacobian))],
+                ]
+            )
             upper = sparse.csc_array(np.triu(matrix)) if is_sparse else np.triu(matrix)
             if (factors := context.linear_solver.factorize(upper, n, factors)) is None:
                 raise AssertionError("it calls a regular matrix singular")
             negatives = np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
-            require(factors.negatives == negatives, f"it counts {factors.negatives}, not {negatives}")
+            require(
+                factors.negatives == negatives, f"it counts {factors.negatives}, not {negatives}"
+            )
             rhs = matrix @ np.ones(len(matrix))
             error = largest(matrix @ factors.solve(rhs.copy()) - rhs) / largest(rhs)
             require(error <= 1e-10, f"its relative residual is {error:.3g}")

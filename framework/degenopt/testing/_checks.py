@@ -1,6 +1,5 @@
 """One call for each role, which runs that role's properties over generated problems."""
 
-import textwrap
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -59,6 +58,8 @@ class ConformanceError(AssertionError):
 def _problems(check: Property) -> Any:
     if check is five.resolves_a_narrow_gap:
         return degenerate_problems(inactive=(1, 2), gap=1e-6, scaling=1.0)
+    if check is five.splits_at_a_vertex:
+        return degenerate_problems(deficiency=(1, 3))
     if check is backends.minimizes_one_cost_after_another:
         return degenerate_problems(strong=(1, 6))
     return degenerate_problems()
@@ -101,9 +102,13 @@ def _as_test(check: Property, role: str, component: Any) -> Callable[[KnownProbl
         except Exception as error:
             is_verdict = isinstance(error, AssertionError)
             cause = str(error) if is_verdict else f"it raised {type(error).__name__}: {error}"
-            lines = f"required: {check.__doc__}\nfound:    {cause}\nproblem:  {known!r}"
-            message = f"{type(component).__name__} breaks {check.__name__}\n{textwrap.indent(lines, '  ')}"
-            raise ConformanceError(message, check.__name__, known) from (None if is_verdict else error)
+            message = (
+                f"{type(component).__name__} breaks {check.__name__}\n"
+                f"  required: {check.__doc__}\n  found:    {cause}\n  problem:  {known!r}"
+            )
+            raise ConformanceError(message, check.__name__, known) from (
+                None if is_verdict else error
+            )
 
     return test
 
@@ -129,27 +134,37 @@ def check_error_bound(
     return _check("error_bound", component, examples, seed)
 
 
-def check_active_set(component: roles.ActiveSetEstimator | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_active_set(
+    component: roles.ActiveSetEstimator | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that an estimator finds the true partition near a solution."""
     return _check("active_set", component, examples, seed)
 
 
-def check_adjuster(component: roles.MultiplierAdjuster | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_adjuster(
+    component: roles.MultiplierAdjuster | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that an adjuster stays near the multiplier set and leaves its boundary."""
     return _check("adjuster", component, examples, seed)
 
 
-def check_subproblem(component: roles.StabilizedSubproblem | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_subproblem(
+    component: roles.StabilizedSubproblem | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that a subproblem honours its stabilization and converges superlinearly."""
     return _check("subproblem", component, examples, seed)
 
 
-def check_globalization(component: roles.GlobalizationHook | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_globalization(
+    component: roles.GlobalizationHook | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that a hook converges from afar and avoids undefined points."""
     return _check("globalization", component, examples, seed)
 
 
-def check_algorithm(component: roles.Algorithm | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_algorithm(
+    component: roles.Algorithm | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that an algorithm, with the default components, solves degenerate problems."""
     return _check("algorithm", component, examples, seed)
 
@@ -159,16 +174,22 @@ def check_method(component: Method | str, *, examples: int = 50, seed: int = 0) 
     return _check("method", component, examples, seed)
 
 
-def check_lp(component: roles.LPBackend | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_lp(
+    component: roles.LPBackend | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that an LP backend is right, and accurate enough for ID0."""
     return _check("lp", component, examples, seed)
 
 
-def check_qp(component: roles.QPBackend | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_qp(
+    component: roles.QPBackend | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that a QP backend is accurate enough to keep the fast rate."""
     return _check("qp", component, examples, seed)
 
 
-def check_linear_solver(component: LinearSolver | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+def check_linear_solver(
+    component: LinearSolver | str, *, examples: int = 50, seed: int = 0
+) -> dict[str, str]:
     """Check that a linear solver is accurate and gets the inertia right."""
     return _check("linear_solver", component, examples, seed)

@@ -79,7 +79,9 @@ def degenerate_problem(
 
     gradients = 0.3 * rng.uniform(-1, 1, (kinds.size, n))
     gradients[masks[0]] = np.eye(equalities, n)
-    gradients[masks[1], equalities:] = np.c_[_summing_to_one(rng, strong, rank), np.zeros((strong, free))]
+    gradients[masks[1], equalities:] = np.c_[
+        _summing_to_one(rng, strong, rank), np.zeros((strong, free))
+    ]
     gradients[masks[2], fixed:] = _summing_to_one(rng, weak, free)
     gradients[masks[3]] *= 3
     multipliers = rng.uniform(0.5, 1.5, kinds.size) * (kinds < 2)
@@ -93,7 +95,9 @@ def degenerate_problem(
 
     # A Hessian that is linear in its row's gradient sums to the same for every optimal multiplier.
     hessians = nonlinearity * np.tensordot(gradients, symmetric(n), 1)
-    own = np.where(masks[1], min(nonlinearity, 0.25 / max(multipliers[masks[1]].sum(), 1.0)), nonlinearity)
+    own = np.where(
+        masks[1], min(nonlinearity, 0.25 / max(multipliers[masks[1]].sum(), 1.0)), nonlinearity
+    )
     hessians += (own * ~masks[0])[:, None, None] * symmetric(kinds.size)
     lagrangian = _prescribed_hessian(rng, curvature, fixed, free)
 
@@ -127,7 +131,9 @@ def _summing_to_one(rng: np.random.Generator, count: int, size: int) -> Vector:
     if not count:
         return np.zeros((0, size))
     extra = rng.uniform(-0.6, 0.6, (max(count - size, 0), size))
-    return np.asarray(np.r_[np.eye(min(count, size), size), extra - extra.mean(1, keepdims=True) + 1 / size])
+    return np.asarray(
+        np.r_[np.eye(min(count, size), size), extra - extra.mean(1, keepdims=True) + 1 / size]
+    )
 
 
 def _prescribed_hessian(rng: np.random.Generator, curvature: str, fixed: int, free: int) -> Vector:
@@ -196,7 +202,9 @@ def _validate(arguments: dict[str, Any], rank: int) -> None:
         raise InputError("deficiency must be less than strong, or both must be 0")
     if curvature == "cone" and weak < 2:
         raise InputError("curvature='cone' needs weak ≥ 2")
-    if arguments["variables"] < (least := least_variables(rank, weak, arguments["equalities"], curvature)):
+    if arguments["variables"] < (
+        least := least_variables(rank, weak, arguments["equalities"], curvature)
+    ):
         raise InputError(f"these constraints need at least {least} variables")
     if not (arguments["scaling"] >= 1 and arguments["nonlinearity"] >= 0 and arguments["gap"] > 0):
         raise InputError("scaling must be ≥ 1, nonlinearity ≥ 0 and gap > 0")
@@ -204,7 +212,9 @@ def _validate(arguments: dict[str, Any], rank: int) -> None:
 
 def _code(arguments: dict[str, Any]) -> str:
     defaults = inspect.signature(degenerate_problem).parameters
-    changed = [f"{k}={v!r}" for k, v in arguments.items() if k != "seed" and v != defaults[k].default]
+    changed = [
+        f"{k}={v!r}" for k, v in arguments.items() if k != "seed" and v != defaults[k].default
+    ]
     return f"degenerate_problem({', '.join([str(arguments['seed']), *changed])})"
 
 

@@ -13,9 +13,9 @@ def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Sequence[
 
     Examples
     --------
-    >>> assert_bounded("1/δ", lambda delta: 1 / delta, [1e-2, 1e-3, 1e-4])
+    >>> assert_bounded("1/δ", lambda delta: 1 / delta, [1, 0.5, 0.1])
     Traceback (most recent call last):
-    AssertionError: 1/δ is not bounded: it is 100 at δ = 0.01, 1e+03 at δ = 0.001, 1e+04 at δ = 0.0001
+    AssertionError: 1/δ is not bounded: it is 1 at δ = 1, 2 at δ = 0.5, 10 at δ = 0.1
     """
     if len(deltas) < 3:
         raise ValueError("a ladder needs at least three rungs")

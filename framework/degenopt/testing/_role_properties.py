@@ -23,14 +23,18 @@ _DIRECTIONS: tuple[Direction, ...] = ("generic", "dual", "stationary")
 def vanishes_at_solutions(known: KnownProblem, context: Context) -> None:
     """The bound is zero, up to rounding, at every optimal multiplier."""
     for iterate in (known.start(0.0, "vertex"), known.start(0.0, "interior")):
-        require(0 <= context.eta(iterate) <= 1e-12, f"it is {context.eta(iterate):.3g} at a solution")
+        require(
+            0 <= context.eta(iterate) <= 1e-12, f"it is {context.eta(iterate):.3g} at a solution"
+        )
 
 
 def is_proportional_to_distance(known: KnownProblem, context: Context) -> None:
     """Theorem th:dlamz: both η/δ and δ/η stay bounded as δ → 0."""
     for direction in _DIRECTIONS:
         starts = {delta: known.start(delta, "vertex", direction) for delta in LADDER}
-        ratios = {d: context.eta(it) / max(known.distance(it), ROUNDING) for d, it in starts.items()}
+        ratios = {
+            d: context.eta(it) / max(known.distance(it), ROUNDING) for d, it in starts.items()
+        }
         if known.distance(starts[LADDER[-1]]) > ROUNDING:  # or the ray runs within the solution set
             inverses = {d: 1 / ratio if ratio else math.inf for d, ratio in ratios.items()}
             assert_bounded(f"η/δ along a {direction} ray", ratios.__getitem__, LADDER)
@@ -52,7 +56,12 @@ def finds_the_active_set(known: KnownProblem, context: Context) -> None:
 
 def resolves_a_narrow_gap(known: KnownProblem, context: Context) -> None:
     """A constraint that is inactive by however little is found so, close enough to the solution."""
-    _same("active", context.active_set.estimate(known.start(1e-15), context).active, ~known.inactive, 1e-15)
+    _same(
+        "active",
+        context.active_set.estimate(known.start(1e-15), context).active,
+        ~known.inactive,
+        1e-15,
+    )
 
 
 def splits_at_an_interior_multiplier(known: KnownProblem, context: Context) -> None:
@@ -94,13 +103,15 @@ def leaves_the_boundary(known: KnownProblem, context: Context) -> None:
         least = adjusted(known, delta, context).multipliers[known.strong].min()
         require(
             least >= known.epsilon / 100,
-            f"at δ = {delta:g} its least multiplier on B₊ is {least:.3g}, and ε_λ is {known.epsilon:.3g}",
+            f"at δ = {delta:g} its least on B₊ is {least:.3g}, and ε_λ is {known.epsilon:.3g}",
         )
 
 
 def stabilization_vanishes(known: KnownProblem, context: Context) -> None:
     """μ ≥ 0 tends to 0 with η."""
-    far, near = (context.subproblem.stabilization(context.eta(known.start(d))) for d in (1e-4, 1e-13))
+    far, near = (
+        context.subproblem.stabilization(context.eta(known.start(d))) for d in (1e-4, 1e-13)
+    )
     require(0 <= near <= far / 10, f"μ is {far:.3g} at δ = 1e-4, and {near:.3g} at δ = 1e-13")
 
 
@@ -145,7 +156,9 @@ def converges_superlinearly(known: KnownProblem, context: Context) -> None:
         return largest(np.r_[end.x - start.x, end.multipliers - start.multipliers]) / delta
 
     assert_bounded("‖(Δz, λ⁺ − λ)‖/δ", length, STEP_LADDER)
-    assert_bounded("δ⁺/δ^1.2", lambda d: max(known.distance(ends[d]) - ROUNDING, 0) / d**1.2, STEP_LADDER)
+    assert_bounded(
+        "δ⁺/δ^1.2", lambda d: max(known.distance(ends[d]) - ROUNDING, 0) / d**1.2, STEP_LADDER
+    )
 
 
 def flattened(known: KnownProblem, radius: float = math.inf) -> Problem:
@@ -168,16 +181,20 @@ def flattened(known: KnownProblem, radius: float = math.inf) -> Problem:
         gradient=lambda x: slope + (x - center) / root(x),
         constraints=lambda x: values + jacobian @ (x - center),
         jacobian=lambda _: jacobian,
-        hessian=lambda x, _: (np.eye(x.size) - np.outer(x - center, x - center) / root(x) ** 2) / root(x),
+        hessian=lambda x, _: (
+            (np.eye(x.size) - np.outer(x - center, x - center) / root(x) ** 2) / root(x)
+        ),
         constraint_lower=source.constraint_lower,
     )
 
 
 def yields_usable_iterates(known: KnownProblem, context: Context) -> None:
-    """Each move is to a point where the functions are defined, with multipliers of the right sign."""
+    """Each move is to a point where the functions are defined, and keeps λ ≥ 0."""
     for move in islice(context.globalization.moves(Iterate.at(flattened(known, 4.0)), context), 8):
         require(move.iterate.is_finite, "it moved to a point where the objective is NaN")
-        require((move.iterate.multipliers[~known.equalities] >= 0).all(), "a multiplier is negative")
+        require(
+            (move.iterate.multipliers[~known.equalities] >= 0).all(), "a multiplier is negative"
+        )
 
 
 def converges_from_afar(known: KnownProblem, context: Context) -> None:

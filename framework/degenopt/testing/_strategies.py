@@ -1,6 +1,7 @@
 """A Hypothesis strategy for the generated problems."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from degenopt._errors import InputError, import_extra
@@ -39,34 +40,37 @@ def degenerate_problems(
     st = import_extra("hypothesis.strategies", "testing")
 
     def each(count: Count) -> range:
-        return range(count[0], count[1] + 1) if isinstance(count, tuple) else range(count, count + 1)
+        return (
+            range(count[0], count[1] + 1) if isinstance(count, tuple) else range(count, count + 1)
+        )
 
-    # Every valid shape, the simplest first: nothing is drawn only to be rejected.
+    kinds = [curvature] if isinstance(curvature, str) else list(curvature)
+    # Every valid shape: nothing is drawn only to be rejected.
     shapes = [
-        (least, s, d, w, e, kind)
-        for kind in ([curvature] if isinstance(curvature, str) else curvature)
-        for s in each(strong)
-        for d in each(deficiency)
-        for w in each(weak)
-        for e in each(equalities)
-        for least in [max(least_variables(s - d, w, e, kind), each(variables)[0])]
-        if d < max(s, 1) and (kind != "cone" or w >= 2) and least in each(variables)
+        (d, w, e, s, kind, least)
+        for kind in range(len(kinds))
+        for d, w, e, s in product(*map(each, (deficiency, weak, equalities, strong)))
+        for least in [max(least_variables(s - d, w, e, kinds[kind]), each(variables)[0])]
+        if d < max(s, 1) and (kinds[kind] != "cone" or w >= 2) and least in each(variables)
     ]
     if not shapes:
         raise InputError("no problem has these counts; see degenerate_problem for what they need")
-    shapes.sort(key=lambda shape: shape[1] + shape[3] + shape[4])
 
     def build(draw: Any) -> KnownProblem:
-        least, s, d, w, e, kind = draw(st.sampled_from(shapes))
+        left = shapes
+        for part in range(5):  # one draw for each count, so that each shrinks by itself
+            value = draw(st.sampled_from(sorted({shape[part] for shape in left})))
+            left = [shape for shape in left if shape[part] == value]
+        [(d, w, e, s, kind, least)] = left
         return degenerate_problem(
             draw(st.integers(0, 2**16)),
-            variables=draw(st.integers(least, each(variables)[-1])),
+            variables=least + draw(st.integers(0, each(variables)[-1] - least)),
             strong=s,
             deficiency=d,
             weak=w,
             inactive=draw(st.sampled_from(each(inactive))),
             equalities=e,
-            curvature=kind,
+            curvature=kinds[kind],
             scaling=draw(st.sampled_from([1.0, scaling])),
             **fixed,
         )

@@ -3,11 +3,11 @@
 import math
 from functools import cached_property
 from itertools import combinations
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from attrs import frozen
 import scipy
+from attrs import frozen
 
 from degenopt._arrays import Mask, Vector, dense
 from degenopt._core.iterate import Iterate
@@ -47,13 +47,20 @@ class KnownProblem:
     def __repr__(self) -> str:
         return self.code
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.code)  # Hypothesis would list the fields instead
+
     @cached_property
     def null_space(self) -> Vector:
         """An orthonormal N with S_λ = {multipliers + N·t : nonnegative on B₊}."""
         support = self.equalities | self.strong
         gradients = dense(self.problem.jacobian(self.solution))[support]
         sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
-        basis = scipy.linalg.null_space((gradients / sizes).T, 1e-10) / sizes if sizes.size else sizes[:, :0]
+        basis = (
+            scipy.linalg.null_space((gradients / sizes).T, 1e-10) / sizes
+            if sizes.size
+            else sizes[:, :0]
+        )
         result = np.zeros((self.problem.m, basis.shape[1]))
         result[support] = np.linalg.qr(basis)[0]
         return result
@@ -62,7 +69,7 @@ class KnownProblem:
     def vertices(self) -> Vector:
         """The vertices of the multiplier polytope, one to a row. The cost is combinatorial."""
         found = {}
-        for zeros in combinations(np.flatnonzero(self.strong), self.null_space.shape[1]):
+        for zeros in combinations(np.flatnonzero(self.strong).tolist(), self.null_space.shape[1]):
             vertex = self._vanishing_on(list(zeros))
             if vertex is not None and (vertex[self.strong] >= 0).all():
                 found[(vertex > 0).tobytes()] = vertex
@@ -84,7 +91,9 @@ class KnownProblem:
         square = self.null_space[zeros]
         if zeros and np.linalg.cond(square) > 1e12:
             return None
-        point: Vector = self.multipliers + self.null_space @ np.linalg.solve(square, -self.multipliers[zeros])
+        point: Vector = self.multipliers + self.null_space @ np.linalg.solve(
+            square, -self.multipliers[zeros]
+        )
         point[zeros] = 0.0
         return point
 
@@ -95,7 +104,9 @@ class KnownProblem:
             return math.inf
         basis = self.null_space[self.strong]
         cost, matrix = np.r_[np.zeros(basis.shape[1]), -1.0], np.c_[-basis, np.ones(len(basis))]
-        found = scipy.optimize.linprog(cost, matrix, self.multipliers[self.strong], bounds=(None, None))
+        found = scipy.optimize.linprog(
+            cost, matrix, self.multipliers[self.strong], bounds=(None, None)
+        )
         return float(-found.fun)
 
     def project(self, multipliers: Vector) -> Vector:

@@ -34,6 +34,8 @@ class ID0:
             return first
 
         band = Band(iterate, active, context.threshold(iterate, self.tau))
+        if not undecided[band.rows].any():
+            return first
         minimize = context.lp.load(band.program(_REACH), context.time_left)
         threshold, solved = context.threshold(iterate, self.tau_hat), 0
         while undecided.any():

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from degenopt.protocols import Factorization, Matrix, Vector, largest, parameter
+from degenopt.protocols import Factorization, Matrix, Vector, parameter
 
 
 @frozen
@@ -17,7 +17,7 @@ class Qdldl:
     avoid. Both diagonal blocks are therefore moved away from zero by `regularization`.
     """
 
-    regularization: float = parameter(1e-9, "(0, 1)")
+    regularization: float = parameter(1e-11, "(0, 1)")
 
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None
@@ -62,17 +62,26 @@ class _Factors:
         return bool(self.negatives + np.count_nonzero(pivots > 0) == pivots.size)
 
     def solve(self, rhs: Vector) -> Vector:
+        """Refine with each correction weighted to minimize the residual (the GCR method).
+
+        Plain refinement stalls on the few eigenvalues that are below the regularization.
+        """
         solution: Vector = self._solver.solve(rhs)
         residual = rhs - self._whole @ solution
-        error, enough = largest(residual), 1e-11 * largest(rhs)
-        for _ in range(10):
-            if error <= enough:
+        enough = 1e-22 * rhs.dot(rhs)
+        earlier: list[tuple[Vector, Vector]] = []
+        while residual.dot(residual) > enough and len(earlier) < 10:
+            correction = self._solver.solve(residual)
+            effect = self._whole @ correction
+            for old_correction, old_effect in earlier:
+                overlap = effect.dot(old_effect)
+                correction -= overlap * old_correction
+                effect -= overlap * old_effect
+            size = np.linalg.norm(effect)
+            share = effect.dot(residual) / size
+            if not share**2 > 0.1 * residual.dot(residual):  # the rest is rounding error
                 break
-            better = solution + self._solver.solve(residual)
-            residual = rhs - self._whole @ better
-            previous, error = error, largest(residual)
-            if error < previous:
-                solution = better
-            if not error <= 0.5 * previous:
-                break
+            earlier.append((correction / size, effect / size))
+            solution += share * earlier[-1][0]
+            residual -= share * earlier[-1][1]
         return solution

@@ -1,13 +1,15 @@
 """Mehrotra's predictor-corrector method for the stabilized QP, convex or not."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from degenopt.protocols import Context, Mask, QuadraticProgram, Step, Vector, largest
 from degenopt_plugins._boundary import to_boundary
 
 
-def interior_solution(program: QuadraticProgram, context: Context) -> tuple[Step, Mask] | None:
-    """An approximate local minimizer, and the rows that are active there.
+def interior_solutions(program: QuadraticProgram, context: Context) -> Iterator[tuple[Step, Mask]]:
+    """A local minimizer with its active rows: first roughly, then as exactly as the path gets.
 
     Negative curvature first only bends the search direction, so that a nearby minimizer of the
     true, nonconvex QP is found. Once the path leads far away, the shift goes into the QP itself.
@@ -15,22 +17,26 @@ def interior_solution(program: QuadraticProgram, context: Context) -> tuple[Step
     path = _Path(program, context)
     nearby = 0.1 * max(1.0, largest(program.iterate.x))
     bent, remaining = 0, 1.0  # `remaining` is what is left of the linear equations' residuals
-    for _ in range(60):
-        shift = context.system.convexify(program.iterate, path.softness(), path.shift)
-        if shift is None or not context.time_left:
-            return None
-        if shift > path.shift:
-            bent, remaining = bent + 1, 1.0
-            if bent > 20 or largest(path.direction) > nearby:
-                path.shift = shift
-        remaining *= 1 - path.advance()
-        if not np.isfinite(path.direction).all():
-            return None
-        if remaining <= 1e-8 and path.gap() <= 1e-6 * path.unit:
-            break
-    active = program.iterate.form.is_equality.copy()
-    active[path.signed] = path.multipliers[path.signed] > path.slacks
-    return Step(path.direction, path.multipliers, path.shift), active
+    for accuracy, iterations in ((1e-6, 60), (1e-11, 20)):
+        for _ in range(iterations):
+            shift = context.system.convexify(program.iterate, path.softness(), path.shift)
+            if shift is None or not context.time_left:
+                return
+            if shift > path.shift:
+                bent, remaining = bent + 1, 1.0
+                if bent > 45 or largest(path.direction) > nearby:
+                    path.shift = shift
+            length = path.advance()
+            remaining *= 1 - length * (shift == path.shift)
+            if not np.isfinite(path.direction).all():
+                return
+            if is_there := remaining <= 1e-8 and path.gap() <= accuracy * path.unit:
+                break
+        active = program.iterate.form.is_equality.copy()
+        active[path.signed] = path.multipliers[path.signed] > path.slacks
+        yield Step(path.direction, path.multipliers, path.shift), active
+        if not is_there:
+            return
 
 
 class _Path:

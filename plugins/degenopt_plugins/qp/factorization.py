@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from degenopt.protocols import DROPPED, Context, Mask, QuadraticProgram, Step, largest
-from degenopt_plugins.qp._interior import interior_solution
+from degenopt_plugins.qp._interior import interior_solutions
 
 
 @frozen
@@ -25,10 +25,10 @@ def solve_from(program: QuadraticProgram, guess: Mask, context: Context) -> Step
     """Solve, starting from a guess of the rows with λ⁺ > 0."""
     if step := _exchange(program, guess, context):
         return step
-    if (found := interior_solution(program, context)) is None:
-        return None
-    step, active = found
-    return _exchange(evolve(program, shift=step.shift), active, context) or step
+    for step, active in interior_solutions(program, context):
+        if exact := _exchange(evolve(program, shift=step.shift), active, context):
+            return exact
+    return step
 
 
 def _exchange(program: QuadraticProgram, guess: Mask, context: Context) -> Step | None:

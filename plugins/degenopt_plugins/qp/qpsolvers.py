@@ -88,7 +88,7 @@ class QPSolvers:
             return None
         if not solution.found or solution.x is None:
             return None
-        working = held.copy()
+        working: Mask = held.copy()
         if not is_held.all():
             slacks = (limits - matrix @ solution.x)[~is_held]
             working[rows[~is_held]] = solution.z > slacks

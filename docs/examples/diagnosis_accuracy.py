@@ -1,0 +1,62 @@
+"""How often `diagnose` is right from Ipopt's answers, against thresholding those answers."""
+
+import argparse
+from collections import Counter
+
+import numpy as np
+
+from degenopt import diagnose
+from degenopt._comparison.peers import ipopt
+from degenopt.testing import FAMILIES
+
+THRESHOLDS = (1e-6, 1e-4, 1e-3, 1e-2)
+
+
+def outcomes(known):
+    """What was right on one problem; None if Ipopt went to another local solution."""
+    problem = known.problem
+    answer = ipopt(problem, problem.x0, 1e-8, 60)()
+    if not answer.claimed or abs(answer.x - known.solution).max() > 0.05:
+        return None
+    names = np.array(problem.constraint_names, object)
+    truth = [set(names[mask]) for mask in (known.strong, known.weak, known.inactive)]
+    found = diagnose(problem, answer.x, answer.multipliers)
+
+    active = problem.jacobian(known.solution)[~known.inactive]
+    licq = np.linalg.matrix_rank(active / np.linalg.norm(active, axis=1)[:, None], 1e-9) == len(
+        active
+    )
+    verdicts = found.licq, found.mfcq, found.strict_complementarity, found.unique_multipliers
+    ranges = [found.multiplier_ranges.get(name, (np.nan, np.nan)) for name in names]
+    right = {
+        "diagnose: partition": [found.strongly_active, found.weakly_active, found.inactive]
+        == truth,
+        "diagnose: verdicts": verdicts
+        == (licq, True, not known.weak.any(), len(known.vertices) == 1)
+        and found.second_order is True,
+        "diagnose: ranges": np.allclose(
+            ranges, np.c_[known.vertices.min(0), known.vertices.max(0)]
+        ),
+    }
+    for threshold in THRESHOLDS:
+        tight = ~known.equalities & (problem.constraints(answer.x) >= -threshold)
+        strong = tight & (answer.multipliers > threshold)
+        guess = [set(names[mask]) for mask in (strong, tight & ~strong, ~known.equalities & ~tight)]
+        right[f"threshold {threshold:g}: partition"] = guess == truth
+    return right
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=100, help="of each family")
+    seeds = range(parser.parse_args().problems)
+    for group in ([it for it in FAMILIES if it != "scaled"], ["scaled"]):
+        found = [outcomes(FAMILIES[family](seed)) for family in group for seed in seeds]
+        usable, counts = [it for it in found if it], Counter()
+        for right in usable:
+            counts.update({what: int(is_right) for what, is_right in right.items()})
+        print(
+            f"{', '.join(group)}: Ipopt reached the known solution in {len(usable)} of {len(found)}"
+        )
+        for what, count in counts.items():
+            print(f"  {what:<30} {count / len(usable):.1%}")

@@ -1,0 +1,115 @@
+"""The command line: its output, exit codes and files."""
+
+import json
+import shutil
+
+import pytest
+
+from degenopt import _files
+from degenopt._cli import main
+from support import WORKSHOP
+
+
+@pytest.fixture
+def run(capfd):
+    def call(*words):
+        code = main([str(word) for word in words])
+        return code, *capfd.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def stub(tmp_path):
+    shutil.copy(WORKSHOP, tmp_path / "stub.nl")
+    return tmp_path / "stub"
+
+
+def test_solve_prints_a_table_and_a_summary(run):
+    code, out, _ = run("solve", WORKSHOP, "--method", "ssqpa", "--active-set", "ffk")
+    assert code == 0
+    assert all(text in out for text in ("eta", "multipliers adjusted", "optimal", "steel"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "code", "status"),
+    [([], 0, "optimal"), (["--max-iterations", 1], 1, "iteration_limit")],
+)
+def test_json_is_all_that_is_printed(run, flags, code, status):
+    found, out, err = run(
+        "solve", WORKSHOP, "--json", "--method", "ssqpa", "--qp", "highs", "--lp", "pulp", *flags
+    )
+    assert (found, json.loads(out)["status"], err) == (code, status, "")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["solve", "missing.nl"],
+        ["solve", WORKSHOP, "--method", "newton"],
+        ["solve", WORKSHOP, "--tol", 0],
+        ["diagnose", WORKSHOP.parent],
+        ["-AMPL"],
+    ],
+)
+def test_bad_input_is_one_line_and_code_2(run, words):
+    code, out, err = run(*words)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+
+
+def test_plugins(run):
+    assert "fischer-burmeister" in run("plugins")[1]
+    assert {"role": "lp", "name": "pulp", "package": "degenopt", "error": None} in json.loads(
+        run("plugins", "--json")[1]
+    )["plugins"]
+
+
+@pytest.mark.parametrize(
+    ("content", "code"),
+    [
+        ("1\r\n1\r\n1e-5\r\n", 0),
+        ("\ufeff[1, 1, 0]", 0),
+        ('{"steel": 1, "glass": 1, "overtime": 0}', 0),
+        ("0 0 3", 1),
+        ("1,0\n1,0\n0", 2),
+        ("1 1", 2),
+        ('{"steel": 1}', 2),
+        ('{"format": 2, "x": [1, 1, 0]}', 2),
+        ("[1, 1,", 2),
+    ],
+)
+def test_diagnose_at_a_point_from_a_file(run, tmp_path, content, code):
+    (tmp_path / "point").write_bytes(content.encode())
+    found, out, _ = run("diagnose", WORKSHOP, "--point", tmp_path / "point", "--json")
+    assert found == code
+    if code < 2:
+        assert json.loads(out)["weakly_active"] == ([] if code else ["overtime"])
+
+
+def test_diagnose_reads_what_solve_and_the_ampl_protocol_write(run, stub):
+    stub.with_suffix(".json").write_text(run("solve", WORKSHOP, "--json")[1])
+    assert run(stub, "-AMPL")[0] == 0
+    for point in (
+        [],
+        ["--point", stub.with_suffix(".json")],
+        ["--point", stub.with_suffix(".sol")],
+    ):
+        code, out, _ = run("diagnose", WORKSHOP, *point)
+        assert (code, "Weakly active (1): overtime" in out) == (0, True)
+
+
+def test_ampl_options_come_from_the_environment_and_the_command(run, stub, monkeypatch):
+    monkeypatch.setenv("degenopt_options", "max_iter 1 verbose=0")
+    assert run(f"{stub}.nl", "-AMPL") == (0, "", "")
+    assert "objno 0 400" in stub.with_suffix(".sol").read_text()
+    run(stub, "-AMPL", "max_iter=100")
+    assert "objno 0 0" in stub.with_suffix(".sol").read_text()
+    assert "did you mean 'tol'" in run(stub, "-AMPL", "tols=1")[2]
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
+    (path := tmp_path / "answer.sol").write_text("old")
+    with pytest.raises(KeyboardInterrupt), _files.replacing(path) as scratch:
+        scratch.write_text("half of the n")
+        raise KeyboardInterrupt
+    assert [(it.name, it.read_text()) for it in tmp_path.iterdir()] == [("answer.sol", "old")]

@@ -1,0 +1,64 @@
+"""Problems with known answers, and a KKT check that shares no code with the solver's."""
+
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from degenopt import from_casadi, from_numpy
+
+ROOT = Path(__file__).parent.parent
+WORKSHOP = ROOT / "docs/examples/workshop.nl"
+GLOBAL_METHODS = ("auto", "ssqpa", "ssqp", "sqp", "interior-point", "augmented-lagrangian")
+
+# Problem 71 of Hock and Schittkowski (1981), with the solution that they list.
+HS71_X, HS71_F = [1.0, 4.7429994, 3.8211503, 1.3794082], 17.0140173
+
+
+def hs71_objective(x):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+def hs71(**changes):
+    arguments = {
+        "constraints": lambda x: [np.prod(x), x @ x],
+        "constraint_lower": [25, 40],
+        "constraint_upper": [np.inf, 40],
+        "lower": 1,
+        "upper": 5,
+    }
+    return from_numpy(hs71_objective, [1, 5, 5, 1], **arguments | changes)
+
+
+def pyomo_hs71(sense=pyo.minimize):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
+    model.cost = pyo.Objective(expr=int(sense) * hs71_objective(model.x), sense=sense)
+    model.product = pyo.Constraint(expr=pyo.prod(model.x.values()) >= 25)
+    model.sphere = pyo.Constraint(expr=sum(x**2 for x in model.x.values()) == 40)
+    return model
+
+
+def chain(n):
+    """Minimize Σ(xᵢ − 2)² with xᵢ ≤ 1 stated twice and xᵢ + xᵢ₊₁ ≤ 3: all xᵢ = 1, f = n."""
+    x = ca.SX.sym("x", n)
+    rows = ca.vertcat(x - 1, ca.exp(x - 1) - 1, x[:-1] + x[1:] - 3)
+    return from_casadi({"x": x, "f": ca.sumsqr(x - 2), "g": rows}, ubg=0)
+
+
+def kkt_error(problem, result):
+    x, y, z = result.x, result.constraint_multipliers, result.bound_multipliers
+    gradient = problem.gradient(x) * (-1 if problem.maximize else 1)
+    scale = max(1, abs(gradient).max())
+    errors = list(abs(gradient + problem.jacobian(x).T @ y + z) / scale)
+    values = [*problem.constraints(x), *x]
+    lows, highs = (
+        [*problem.constraint_lower, *problem.lower],
+        [*problem.constraint_upper, *problem.upper],
+    )
+    for value, low, high, multiplier in zip(values, lows, highs, [*y, *z], strict=True):
+        slack = high - value if multiplier > 0 else value - low
+        errors += [max(low - value, value - high) / max(1, abs(value))]
+        errors += [min(abs(multiplier) / scale, slack / max(1, abs(value)))]
+    return max(errors)
