@@ -10,7 +10,7 @@ import numpy as np
 
 from degenopt import Method, from_numpy, plots, solve
 from degenopt.protocols import Context
-from degenopt.testing import FAMILIES
+from degenopt.testing import FAMILIES, degenerate_problem
 from degenopt_plugins.active_set.ffk import FFK
 from degenopt_plugins.active_set.id0 import ID0
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
@@ -33,13 +33,9 @@ CLASSICAL = {
         ),
         lambda rng: [0.25, 0.0],
     ),
-    "release": (
-        from_numpy(
-            lambda z: z[0] - 2 * z[1] ** 2,
-            [0, 0],
-            constraints=lambda z: [-z[0], -z[0] - z[1], -z[0] + z[1]],
-        ),
-        lambda rng: [1.0, 0.0, 0.0],
+    "critical vertex": (
+        from_numpy(lambda z: z[0], [0, 0], constraints=lambda z: [-z[0], z[1] ** 2 - z[0]]),
+        lambda rng: [1.0, 0.0],
     ),
     "critical": (
         from_numpy(lambda z: z[0] ** 2, [0], constraints=lambda z: z**2, constraint_lower=0),
@@ -120,11 +116,11 @@ def exponents(seeds):
     table(["σ", "δ = 1e-01", "1e-02", "1e-04"], map(row, (0.3, 0.5, 0.8, 0.9, 1.0)))
 
 
-def identification(seeds):
+def identification(title, seeds, **shape):
     """How often FFK's active set, and ID0's partition, are right from a vertex."""
     problems, deltas = (
-        [FAMILIES["convex"](seed) for seed in seeds],
-        (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9),
+        [degenerate_problem(seed, **shape) for seed in seeds],
+        (1e-1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12),
     )
 
     def share(estimator, is_right, delta):
@@ -138,17 +134,26 @@ def identification(seeds):
     def partition(known, found):
         return active_set(known, found) and (found.weak == known.weak).all()
 
-    pairs = (0.5, 0.25), (0.7, 0.65), (0.7, 0.5), (0.7, 0.35), (0.7, 0.2), (0.9, 0.45), (0.9, 0.2)
+    pairs = (
+        (0.5, 0.25),
+        (0.7, 0.65),
+        (0.7, 0.5),
+        (0.7, 0.35),
+        (0.7, 0.2),
+        (0.8, 0.4),
+        (0.9, 0.45),
+        (0.9, 0.2),
+    )
     rows = [(f"FFK's A, τ = {tau}", FFK(tau), active_set) for tau in (0.3, 0.5, 0.7, 0.9)]
     rows += [("FFK's split, (0.7, 0.35)", FFK(0.7, 0.35), partition)]
     rows += [(f"ID0, {pair}", ID0(*pair), partition) for pair in pairs]
-    header = ["estimate", *(f"δ = {delta:.0e}" for delta in deltas)]
+    header = [title, *(f"δ = {delta:.0e}" for delta in deltas)]
     table(header, [[name, *(share(*how, delta) for delta in deltas)] for name, *how in rows])
 
 
 def figures():
     names = {"sqp": "SQP", "ssqp": "sSQP", "ssqpa": "sSQPa"}
-    results = {names[key]: run("two discs", 0, 0.03, it)[0] for key, it in METHODS.items()}
+    results = {names[key]: run("critical vertex", 0, 0.1, it)[0] for key, it in METHODS.items()}
     plots.save(plots.convergence(results), "convergence.png")
     problem, _, start = case("convex", 0, 0.5)
     result = solve(problem, "ssqpa-local", tol=1e-12, identify=True, **start)
@@ -161,5 +166,7 @@ if __name__ == "__main__":
     seeds = range(parser.parse_args().problems)
     rates(seeds)
     exponents(seeds)
-    identification(seeds)
+    identification("well scaled", seeds)
+    identification("scaled by up to 100", seeds, scaling=100.0)
+    identification("strongly curved", seeds, nonlinearity=30.0)
     figures()

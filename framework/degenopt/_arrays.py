@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Vector: TypeAlias = NDArray[np.floating[Any]]
+Vector: TypeAlias = NDArray[Any]  # of float64, which NumPy's own annotations do not keep track of
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Vector | sparse.csr_array

@@ -6,6 +6,7 @@ Each function returns a matplotlib `Figure`, and draws into `ax` if one is given
 import math
 import os
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,12 @@ _ROUNDING = 1e-14
 
 
 def observed_order(result: Result) -> float:
-    """The order q in η⁺ ≈ Cη^q, from the last three values above rounding level; else NaN."""
-    etas = [record.eta for record in (result.start, *result.history) if record.eta > _ROUNDING][-3:]
-    if len(etas) < 3 or not etas[0] > etas[1] > etas[2]:
-        return math.nan
-    return math.log(etas[2] / etas[1]) / math.log(etas[1] / etas[0])
+    """log η⁺ / log η for the last step that ends above rounding level; NaN if there is none."""
+    for before, after in reversed(list(pairwise((result.start, *result.history)))):
+        if after.eta > _ROUNDING:
+            is_clean = 0 < before.eta < 0.1 and not after.adjusted
+            return math.log(after.eta) / math.log(before.eta) if is_clean else math.nan
+    return math.nan
 
 
 def convergence(results: Result | Mapping[str, Result], ax: Any = None) -> Any:
@@ -114,7 +116,7 @@ def performance_profile(comparison: Comparison, measure: str = "seconds", ax: An
 
 
 def save(figure: Any, path: str | os.PathLike[str]) -> None:
-    """Write a figure whole or not at all: at 300 dots an inch, and with fonts that journals take."""
+    """Write a figure whole or not at all: at 300 dots an inch, with fonts that journals take."""
     settings = import_extra("matplotlib", "plot").rc_context(
         {"pdf.fonttype": 42, "ps.fonttype": 42}
     )

@@ -204,8 +204,9 @@ def test_the_summary_and_the_profile():
 
 
 def test_the_observed_order_of_newtons_method_is_two():
+    """Here η⁺ = η²/2, so log η⁺ / log η is within 0.15 of 2 once η < 0.01."""
     newton = from_numpy(lambda x: np.exp(x[0]) - x[0], [0.5])
-    assert plots.observed_order(solve(newton, "sqp", tol=1e-13)) == pytest.approx(2, abs=0.05)
+    assert plots.observed_order(solve(newton, "sqp", tol=1e-13)) == pytest.approx(2, abs=0.15)
 
 
 def test_the_pictures_show_the_run(tmp_path):

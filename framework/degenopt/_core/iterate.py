@@ -139,7 +139,9 @@ class Iterate:
     def values(self) -> Vector:
         """g(z)."""
         form = self.form
-        return (self.evaluation.values[form.source] - form.limit) * form.factor
+        rows: Vector = self.evaluation.values[form.source] - form.limit
+        rows *= form.factor
+        return rows
 
     @_once
     def gradient(self) -> Vector:

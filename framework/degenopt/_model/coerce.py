@@ -52,7 +52,7 @@ def scalar(name: str, value: Any) -> float:
     array = real_array(name, value)
     if array.size != 1:
         raise InputError(f"{name} must be a single number, got shape {array.shape}")
-    return array.item()
+    return float(array.item())
 
 
 def matrix(name: str, value: Any, shape: tuple[int, int]) -> Matrix:

@@ -180,7 +180,7 @@ def inside(problem: Problem, x: Vector, margin: float) -> Vector:
     lower, upper = problem.lower, problem.upper
     x = np.minimum(np.maximum(x, lower), upper)
     gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
-    return np.minimum(np.maximum(x, lower + gap), upper - gap)
+    return np.asarray(np.minimum(np.maximum(x, lower + gap), upper - gap))
 
 
 def nudged(problem: Problem, x: Vector, size: float, seed: int = 0) -> Vector:

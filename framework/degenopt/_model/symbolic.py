@@ -38,7 +38,7 @@ class SymbolicProblem(Problem):
         )
 
     def objective(self, x: ArrayLike) -> float:
-        return self._f(x).item()
+        return float(self._f(x)[0])
 
     def constraints(self, x: ArrayLike) -> Vector:
         return self._c(x).copy()

@@ -170,7 +170,7 @@ class _Polynomials:
         return np.asarray(self.scales[:, None] * gradients)
 
     def objective(self, x: Vector) -> float:
-        return self._values(x).item(0)
+        return float(self._values(x)[0])
 
     def constraints(self, x: Vector) -> Vector:
         return self._values(x)[1:]

@@ -128,7 +128,8 @@ def row_residuals(iterate: Iterate, step: Step, weight: float) -> Vector:
     """The error in the subproblem's complementarity conditions."""
     slacks = weight * (step.multipliers - iterate.multipliers)
     slacks -= iterate.values + iterate.jacobian @ step.direction
-    return np.where(iterate.form.is_equality, slacks, np.minimum(step.multipliers, slacks))
+    signed = np.minimum(step.multipliers, slacks)
+    return np.asarray(np.where(iterate.form.is_equality, slacks, signed))
 
 
 def solves_its_constraints(known: KnownProblem, context: Context) -> None:

@@ -13,8 +13,8 @@ class FFK:
     multiplier is, for instance when the multiplier is unique.
     """
 
-    tau: float = parameter(0.7, "(0, 1)")
-    tau_hat: float = parameter(0.35, "(0, 1)")
+    tau: float = parameter(0.8, "(0, 1)")
+    tau_hat: float = parameter(0.4, "(0, 1)")
 
     lacks = ("splits_at_a_vertex",)
 

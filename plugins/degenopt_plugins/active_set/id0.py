@@ -20,8 +20,8 @@ class ID0:
     gives it at least η^τ̂. This needs 0 < τ̂ < τ < 1, and in practice a wide gap between them.
     """
 
-    tau: float = parameter(0.7, "(0, 1)")
-    tau_hat: float = parameter(0.35, "(0, 1)")
+    tau: float = parameter(0.8, "(0, 1)")
+    tau_hat: float = parameter(0.4, "(0, 1)")
 
     def __attrs_post_init__(self) -> None:
         if self.tau_hat >= self.tau:

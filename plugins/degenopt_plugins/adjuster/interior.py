@@ -24,7 +24,7 @@ class InteriorMultipliers:
     so; then it is solved again with no multiplier moved by more than max(1, ‖λ‖∞).
     """
 
-    tau: float = parameter(0.7, "(0, 1)")
+    tau: float = parameter(0.8, "(0, 1)")
 
     def adjust(self, iterate: Iterate, active: ActiveSets, context: Context) -> Vector | None:
         band = Band(iterate, active.strong, context.threshold(iterate, self.tau))

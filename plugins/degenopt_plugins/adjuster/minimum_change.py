@@ -17,7 +17,7 @@ class MinimumChange:
     theorem needs, and leaves a multiplier that is already there as it is.
     """
 
-    tau: float = parameter(0.7, "(0, 1)")
+    tau: float = parameter(0.8, "(0, 1)")
     fraction: float = parameter(0.25, "(0, 1)")
 
     def adjust(self, iterate: Iterate, active: ActiveSets, context: Context) -> Vector | None:

@@ -22,13 +22,14 @@ class Endgame:
         The first attempt is made at this η, relative to max(1, ‖∇φ‖∞).
     patience
         How many steps in a row may fail to reduce η.
-    adjust
-        Whether each attempt begins by identifying the constraints and adjusting the multiplier.
+    adjust_first
+        Whether each attempt begins by adjusting the multiplier. If not, it begins by zeroing
+        those of the constraints identified as inactive, and adjusts at its first idle step.
     """
 
     handover: float = parameter(3e-3, "(0, inf]")
     patience: int = parameter(2, "[0, inf)")
-    adjust: bool = True
+    adjust_first: bool = True
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         if context.warm:
@@ -45,26 +46,32 @@ class Endgame:
             yield from self._finish(iterate, context)
 
     def _finish(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        active, adjusted = None, False
-        if self.adjust:
+        if self.adjust_first:
             iterate, active, adjusted = identify_and_adjust(iterate, context)
-        least = eta = context.eta(iterate)
-        idle, relief = 0, 1.0
+        else:
+            active, adjusted = context.active_set.estimate(iterate, context), False
+            iterate = iterate.with_multipliers(iterate.multipliers * active.active)
+        least, idle, relief, may_adjust = context.eta(iterate), 0, 1.0, not self.adjust_first
         while idle <= self.patience:
-            # The damping is O(η), so it keeps the rate while it picks one of many solutions.
-            weight = (
-                relief
-                * context.subproblem.stabilization(eta)
-                / max(1.0, largest(iterate.multipliers))
-            )
-            damping = 1e-3 * relief * min(eta, least)
-            stabilization = Stabilization(weight, iterate.multipliers, damping)
+            stabilization = _stabilization(iterate, least, relief, context)
             step = context.subproblem.step(iterate, stabilization, context)
             trial = step and step.take(iterate)
             if not (trial and trial.is_finite and (eta := context.eta(trial)) <= 1e3 * least):
                 return
-            yield Move(trial, "ssqp", weight, active=active, adjusted=adjusted)
+            yield Move(trial, "ssqp", stabilization.weight, active=active, adjusted=adjusted)
             iterate, active, adjusted = trial, None, False
             if eta > 0.1 * least:  # a slow step: the stabilization may be what holds it back
                 relief = max(0.1 * relief, 1e-8)
             least, idle = (eta, 0) if eta < 0.7 * least else (least, idle + 1)
+            if idle and may_adjust:
+                iterate, active, adjusted = identify_and_adjust(iterate, context)
+                may_adjust = False
+
+
+def _stabilization(
+    iterate: Iterate, least: float, relief: float, context: Context
+) -> Stabilization:
+    """μ relative to the multipliers' size, and a damping of O(η) to pick one of many solutions."""
+    eta, multipliers = context.eta(iterate), iterate.multipliers
+    weight = relief * context.subproblem.stabilization(eta) / max(1.0, largest(multipliers))
+    return Stabilization(weight, multipliers, 1e-3 * relief * min(eta, least))

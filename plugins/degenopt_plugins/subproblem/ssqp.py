@@ -21,7 +21,7 @@ class StabilizedSQP:
     shifted only if the subproblem has no local solution, which would otherwise cost the rate.
     """
 
-    sigma: float = parameter(0.8, "(0, 1]")
+    sigma: float = parameter(0.9, "(0, 1]")
     factor: float = parameter(1.0, "(0, inf)")
     cap: float = parameter(1.0, "(0, inf]")
 
