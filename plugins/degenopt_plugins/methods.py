@@ -9,6 +9,7 @@ from degenopt_plugins.algorithm.endgame import Endgame
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.globalization.barrier import Barrier
+from degenopt_plugins.qp.factorization import FactorizationQP
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
 _QUADRATIC = StabilizedSQP(sigma=1.0, factor=1e-2)
@@ -48,6 +49,8 @@ AUTO = evolve(
     summary="The barrier method, then sSQP; the other hooks if that fails.",
     algorithm=Restarts(Endgame(adjust_first=False), (Barrier(0.1, 1.0), "filter", "multipliers")),
     active_set="ffk",
+    adjuster="none",  # the central path already keeps multipliers off the boundary
+    qp=FactorizationQP(bends=5),
 )
 
 POLISH = Method(

@@ -68,6 +68,7 @@ class StandardForm:
         self.bound_variables, self.bound_signs = self.source[k:] - m, self.factor[k:]
         if constraint_scales is not None:
             self.factor[:k] *= constraint_scales[self.source[:k]]
+        self._relative_factors = self.factor[:k] / self.objective_scale
         self.limit_sizes = np.maximum(1.0, np.abs(self.factor * self.limit))
 
         self._layout: _SparseLayout | None = None
@@ -106,8 +107,8 @@ class StandardForm:
     def hessian(self, x: Vector, multipliers: Vector) -> Matrix:
         """The Hessian of φ + λ·g."""
         k, scale = self.general, self.objective_scale
-        y = totals(self.source[:k], multipliers[:k] * self.factor[:k], self.problem.m)
-        raw = self.problem.hessian(x, y / scale)
+        y = totals(self.source[:k], multipliers[:k] * self._relative_factors, self.problem.m)
+        raw = self.problem.hessian(x, y)
         result = np.ascontiguousarray(dense(raw)) if self.small else _compressed(raw)
         if scale != 1.0:
             entries(result)[:] *= scale

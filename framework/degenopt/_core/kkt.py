@@ -15,8 +15,8 @@ def scaled_error(iterate: Iterate, margin: float = 0.0) -> float:
     """
     scale, e = max(1.0, largest(iterate.gradient)), iterate.form.equalities
     margin *= abs(iterate.form.objective_scale)
-    rows = iterate.values / -iterate.form.limit_sizes
-    np.minimum(rows[e:], iterate.multipliers[e:] / scale, out=rows[e:])
+    rows = iterate.values / iterate.form.limit_sizes
+    np.maximum(rows[e:], iterate.multipliers[e:] / -scale, out=rows[e:])
     error = max((largest(iterate.lagrangian_gradient) + margin) / scale, largest(rows))
     return error if math.isfinite(error + iterate.objective) else math.inf
 

@@ -42,6 +42,8 @@ class Endgame:
             if eta <= threshold:
                 yield from self._finish(iterate, context)
                 threshold = 0.03 * eta
+            else:  # so that a hook which crawls is not left to itself
+                threshold = min(1.3 * threshold, self.handover)
         if not iterate.is_locally_infeasible:
             yield from self._finish(iterate, context)
 

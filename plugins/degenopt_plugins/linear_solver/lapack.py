@@ -26,7 +26,7 @@ class _Factors:
         self._factors, self._pivots = factors, pivots
         # A negative pivot index marks a 2×2 block, which has one eigenvalue of either sign.
         signature = np.sign(factors.diagonal()).dot(pivots > 0)
-        self.negatives = int(pivots.size - signature) // 2 if math.isfinite(signature) else -1
+        self.negatives = (pivots.size - int(signature)) // 2 if math.isfinite(signature) else -1
 
     def solve(self, rhs: Vector) -> Vector:
         solution: Vector = lapack.dsytrs(self._factors, self._pivots, rhs, 1)[0]

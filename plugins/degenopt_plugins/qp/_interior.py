@@ -8,11 +8,14 @@ from degenopt.protocols import Context, Mask, QuadraticProgram, Step, Vector, la
 from degenopt_plugins._boundary import to_boundary
 
 
-def interior_solutions(program: QuadraticProgram, context: Context) -> Iterator[tuple[Step, Mask]]:
+def interior_solutions(
+    program: QuadraticProgram, bends: int, context: Context
+) -> Iterator[tuple[Step, Mask]]:
     """A local minimizer with its active rows: first roughly, then as exactly as the path gets.
 
     Negative curvature first only bends the search direction, so that a nearby minimizer of the
-    true, nonconvex QP is found. Once the path leads far away, the shift goes into the QP itself.
+    true, nonconvex QP is found. After `bends` such steps, or once the path leads far away, the
+    shift goes into the QP itself.
     """
     path = _Path(program, context)
     nearby = 0.1 * max(1.0, largest(program.iterate.x))
@@ -24,7 +27,7 @@ def interior_solutions(program: QuadraticProgram, context: Context) -> Iterator[
                 return
             if shift > path.shift:
                 bent, remaining = bent + 1, 1.0
-                if bent > 45 or largest(path.direction) > nearby:
+                if bent > bends or largest(path.direction) > nearby:
                     path.shift = shift
             length = path.advance()
             remaining *= 1 - length * (shift == path.shift)

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve, frozen
 
-from degenopt.protocols import DROPPED, Context, Mask, QuadraticProgram, Step, largest
+from degenopt.protocols import DROPPED, Context, Mask, QuadraticProgram, Step, largest, parameter
 from degenopt_plugins.qp._interior import interior_solutions
 
 
@@ -13,22 +13,24 @@ class FactorizationQP:
 
     Near a solution the iterate's own active rows are right, or are after an exchange or two.
     Where they are not, an interior method finds the active rows in a number of factorizations
-    that does not depend on how many change.
+    that does not depend on how many change. It follows negative curvature for up to `bends`
+    iterations in search of a nearby minimizer, before it shifts the Hessian.
     """
+
+    bends: int = parameter(45, "[0, inf]")
 
     def solve(self, program: QuadraticProgram, context: Context) -> Step | None:
         iterate = program.iterate
-        return solve_from(program, iterate.multipliers + iterate.values > 0, context)
+        return self.solve_from(program, iterate.multipliers + iterate.values > 0, context)
 
-
-def solve_from(program: QuadraticProgram, guess: Mask, context: Context) -> Step | None:
-    """Solve, starting from a guess of the rows with λ⁺ > 0."""
-    if step := _exchange(program, guess, context):
+    def solve_from(self, program: QuadraticProgram, guess: Mask, context: Context) -> Step | None:
+        """Solve, starting from a guess of the rows with λ⁺ > 0."""
+        if step := _exchange(program, guess, context):
+            return step
+        for step, active in interior_solutions(program, self.bends, context):
+            if exact := _exchange(evolve(program, shift=step.shift), active, context):
+                return exact
         return step
-    for step, active in interior_solutions(program, context):
-        if exact := _exchange(evolve(program, shift=step.shift), active, context):
-            return exact
-    return step
 
 
 def _exchange(program: QuadraticProgram, guess: Mask, context: Context) -> Step | None:

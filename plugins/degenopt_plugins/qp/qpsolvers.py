@@ -10,7 +10,7 @@ from scipy import sparse
 
 from degenopt import InputError
 from degenopt.protocols import Context, Mask, QuadraticProgram, Step, largest
-from degenopt_plugins.qp.factorization import FactorizationQP, solve_from
+from degenopt_plugins.qp.factorization import FactorizationQP
 
 _FAR = 1e3  # in units of the residual: a multiplier or a slack this large keeps its sign
 
@@ -36,7 +36,7 @@ class QPSolvers:
         working = self.working_set(program, context)
         if working is None:  # a solver may well fail on rows that are dependent but for √μ
             return FactorizationQP().solve(program, context)
-        return solve_from(program, working, context)
+        return FactorizationQP().solve_from(program, working, context)
 
     def working_set(self, program: QuadraticProgram, context: Context) -> Mask | None:
         """The rows with λ⁺ > 0 according to the solver; None if it failed.
