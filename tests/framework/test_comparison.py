@@ -129,6 +129,8 @@ def test_format_1_opens(tmp_path):
         math.inf,
         "code -11, no core",
     )
+    (tmp_path / "rows.csv").write_text((tmp_path / "rows.csv").read_text().rstrip())
+    assert len(Comparison.read(tmp_path).rows) == 2
     (tmp_path / "rows.csv").write_text((tmp_path / "rows.csv").read_text().replace("\n1,", "\n2,"))
     with pytest.raises(InputError, match="line 2: not a row of format 1"):
         Comparison.read(tmp_path)
@@ -159,6 +161,7 @@ def test_on_a_dask_cluster_and_a_process_pool():
     [
         ("missing.nl", ["auto"], "does not exist"),
         (ROOT / "tests", ["auto"], "no .nl file"),
+        ("HS0", ["auto"], "CUTEst.*no problem named"),
         ("generated:round", ["auto"], "convex"),
         (WORKSHOP, ["ipop"], "did you mean 'ipopt'"),
         (WORKSHOP, ["auto+adjuster=best"], "interior"),

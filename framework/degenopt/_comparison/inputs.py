@@ -18,7 +18,7 @@ from degenopt._core.registry import plugins, resolve
 from degenopt._core.roles import ROLES
 from degenopt._errors import InputError, unknown
 from degenopt._files import read_bytes
-from degenopt._interfaces.cutest import from_cutest
+from degenopt._interfaces.cutest import from_cutest, spelled
 from degenopt._model.problem import Problem, nudged
 from degenopt._nl.reader import read_nl
 
@@ -51,8 +51,11 @@ def _expand(source: Any, fallback: str) -> Iterator[tuple[str, Entry]]:
         yield fallback, Entry(partial(_itself, source), _digest(_samples(source)))
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"a problem must be a path, a name or a Problem, got {source!r:.60}")
-    elif (text := os.fspath(source)).startswith("cutest:"):
-        yield text.replace(":", "/"), Entry(partial(from_cutest, text.partition(":")[2]), text)
+    elif (text := os.fspath(source)).startswith("cutest:") or (
+        re.fullmatch(r"[A-Z][A-Z0-9_]+", text) and not Path(text).exists()
+    ):
+        name = spelled(text.removeprefix("cutest:"))
+        yield f"cutest/{name}", Entry(partial(from_cutest, name), name)
     elif text.startswith("generated:"):
         yield from _generated(text)
     else:

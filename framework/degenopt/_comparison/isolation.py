@@ -32,6 +32,7 @@ def run_isolated(trial: bytes, path: list[str], deadline: float) -> dict[str, An
         child = subprocess.Popen(
             [sys.executable, "-c", _SERVE],
             stderr=subprocess.DEVNULL,
+            start_new_session=True,  # or Ctrl-C would be stored as a crash
             env=os.environ | _ONE_THREAD,
             **pipes,
         )

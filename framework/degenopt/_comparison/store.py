@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -95,11 +96,10 @@ def _cell(value: Any) -> Any:
 
 
 def read_rows(path: Path) -> list[Row]:
-    data = read_bytes(path)
-    whole_lines = data[: data.rfind(b"\n") + 1]
-    if data.strip() and not whole_lines:
-        raise InputError(f"{path} is not a comparison's rows")
-    reader = csv.DictReader(io.StringIO(whole_lines.decode(errors="replace"), newline=""))
+    lines = re.split(r"\r\n?|\n", read_bytes(path).decode(errors="replace"))
+    if len(next(csv.reader(lines[-1:]))) < len(EMPTY_ROW) or "\ufffd" in lines[-1]:
+        lines.pop()  # nothing, or a row that was being written when the run was killed
+    reader = csv.DictReader(line.strip() for line in lines)
     rows = []
     try:
         for cells in reader:

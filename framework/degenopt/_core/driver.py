@@ -80,7 +80,7 @@ class Driver:
         return Record(
             iteration,
             move.phase,
-            iterate.x,
+            iterate.x.copy(),
             iterate.evaluation.objective,
             context.eta(iterate),
             kkt.infeasibility(iterate),

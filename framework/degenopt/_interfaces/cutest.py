@@ -8,6 +8,17 @@ from degenopt._arrays import Vector
 from degenopt._errors import InputError, import_extra
 from degenopt._model.problem import Problem
 
+_LIBRARY = "optiprofiler.problem_libs.s2mpj"
+
+
+def spelled(name: str) -> str:
+    """A problem's name in the library's own capitals, with any suffix for its size."""
+    stem, underscore, sizes = name.partition("_")
+    for row in import_extra(_LIBRARY, "cutest").s2mpj_collect_info():
+        if row["problem_name"].upper() == stem.upper():
+            return f"{row['problem_name']}{underscore}{sizes}"
+    raise InputError(f"CUTEst, as optiprofiler ships it, has no problem named {name!r}")
+
 
 def from_cutest(name: str) -> Problem:
     """A CUTEst problem by name, such as "HS71". It is evaluated in Python, and so slowly.
@@ -19,15 +30,8 @@ def from_cutest(name: str) -> Problem:
     >>> from_cutest("HS71")
     <Problem with 4 variables and 2 constraints>
     """
-    library = import_extra("optiprofiler.problem_libs.s2mpj", "cutest")
-    known = {
-        row["problem_name"].upper(): row["problem_name"] for row in library.s2mpj_collect_info()
-    }
-    stem, underscore, sizes = name.partition("_")
-    if stem.upper() not in known:
-        raise InputError(f"CUTEst, as optiprofiler ships it, has no problem named {name!r}")
     try:
-        p = library.s2mpj_load(known[stem.upper()] + underscore + sizes)
+        p = import_extra(_LIBRARY, "cutest").s2mpj_load(spelled(name))
     except ValueError as error:
         raise InputError(str(error)) from None
     counts = p.m_linear_ub, p.m_nonlinear_ub, p.m_linear_eq, p.m_nonlinear_eq

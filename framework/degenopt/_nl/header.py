@@ -18,7 +18,6 @@ class Header:
     variables: int
     constraints: int
     objectives: int
-    complementarities: int
     jacobian_entries: int
     gradient_entries: int
     defined_variables: int
@@ -48,7 +47,7 @@ def open_nl(path: Path) -> tuple[Header, Source]:
         if len(words) < least or not all(re.fullmatch(rb"\d{1,18}|-1", word) for word in words):
             raise text.error(f"expected a header line with at least {least} counts")
         lines.append([max(int(word), 0) for word in words] + [0] * 6)
-    sizes, nonlinear, _, _, (_, functions, arithmetic, *_), discrete, nonzeros, _, common = lines
+    sizes, _, _, _, (_, functions, arithmetic, *_), discrete, nonzeros, _, common = lines
 
     for count, what in (
         (sum(discrete), "integer or binary variables"),
@@ -74,8 +73,7 @@ def open_nl(path: Path) -> tuple[Header, Source]:
 
     options = tuple(declared[1 : 1 + declared[0]]) if declared else ()
     n, m, objectives = sizes[:3]
-    pairs = nonlinear[2] + nonlinear[3]
-    header = Header(options, n, m, objectives, pairs, nonzeros[0], nonzeros[1], sum(common))
+    header = Header(options, n, m, objectives, nonzeros[0], nonzeros[1], sum(common))
     if first.startswith(b"b"):
         return header, BinarySource(path, text.stream, big_endian=arithmetic == 2)
     return header, text

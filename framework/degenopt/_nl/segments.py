@@ -171,7 +171,10 @@ class Segments:
                     [low] = [high] = source.fields("d")
                 case "5" if segment == "r":
                     _, variable = source.fields("ii")
-                    self._expressions.variable(variable - 1 if variable <= self.x0.size else -1)
+                    if not 1 <= variable <= self.header.variables:
+                        raise source.error(
+                            f"a row complements variable {variable}, which is absent"
+                        )
                     self.complements[index] = variable - 1
                 case "":
                     raise source.error(f"the file is cut off in segment {segment}")
@@ -184,16 +187,13 @@ class Segments:
 
     def _check_complete(self) -> None:
         header = self.header
-        defined = len(self._expressions.variables) - header.variables
         for what, found, promised in (
             ("constraints", len(self.bodies), header.constraints),
             ("objectives", len(self.objectives), header.objectives),
-            ("defined variables", defined, header.defined_variables),
             ("constraint limits", self.ranges.shape[1], header.constraints),
             ("variable bounds", self.bounds.shape[1], header.variables),
             ("Jacobian entries", len(self.jacobian.values), header.jacobian_entries),
             ("gradient entries", len(self.gradients.values), header.gradient_entries),
-            ("complementarities", len(self.complements), header.complementarities),
         ):
             if found != promised:
                 raise self._source.error(

@@ -42,7 +42,7 @@ class TextSource:
             if line := content.strip():
                 # Without its line ending, 1.25 cannot be told from a cut-off 1.257.
                 if not ending and not raw[-1:].isspace():
-                    raise self.error("the file is cut off: its last line has no line ending")
+                    raise self.error("the file is cut off, or its last line needs a line ending")
                 return line
         return b""
 
