@@ -160,3 +160,9 @@ def test_th_id0_6_the_interior_multiplier_reaches_epsilon_and_stays_near(known):
     assert_bounded(
         "δ(z, λ̂)/δ^τ", lambda delta: known.distance(adjusted(delta)) / delta**TAU, ladder
     )
+
+
+@pytest.mark.parametrize("lp", ["highs", "pulp"])
+def test_id0_at_an_exact_solution_where_the_band_is_near_rounding_level(lp):
+    known = degenerate_problem(3, variables=7, equalities=1, curvature="indefinite")
+    assert (estimate(known, 0.0, lp=lp).weak == known.weak).all()

@@ -8,8 +8,8 @@ from degenopt_plugins._band import Band
 from degenopt_plugins.active_set.ffk import FFK
 
 # Without MFCQ the paper's LP can be unbounded. The multiplier set is convex, so a multiplier
-# that can be positive can be so within any fixed reach.
-_REACH = 1e3
+# that can be positive can be so within any fixed reach; a long one would cost digits.
+_REACH = 1.0
 
 
 @frozen

@@ -1,13 +1,24 @@
 """HiGHS, called directly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
 from degenopt.protocols import LinearProgram, LPSolution, Vector
-from degenopt_plugins.lp._highs_common import OPTIONS, outcome
+
+OPTIONS: dict[str, Any] = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+_STATUSES: dict[str, Any] = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+}
 
 
 @frozen
@@ -32,10 +43,10 @@ class Highs:
         def minimize(cost: Vector) -> LPSolution:
             highs.changeColsCost(size, columns, cost)
             highs.run()
-            if outcome(highs) == "failed":  # a stale basis can defeat the simplex method
-                highs.clearSolver()
+            if highs.getModelStatus().name not in _STATUSES:
+                highs.clearSolver()  # a stale basis can defeat the simplex method
                 highs.run()
-            status = outcome(highs)
+            status = _STATUSES.get(highs.getModelStatus().name, "failed")
             x = np.array(highs.getSolution().col_value) if status == "optimal" else None
             return LPSolution(status, x)
 

@@ -9,7 +9,9 @@ from attrs import frozen
 from scipy import sparse
 
 from degenopt.protocols import LinearProgram, LPSolution, Vector
-from degenopt_plugins.lp._highs_common import OPTIONS
+from degenopt_plugins.lp.highs import OPTIONS
+
+_STATUSES: dict[Any, Any] = {1: "optimal", -1: "infeasible", -2: "unbounded"}
 
 
 @frozen
@@ -42,9 +44,6 @@ class PuLP:
             return LPSolution(status, np.array([unknown.value() for unknown in unknowns], float))
 
         return minimize
-
-
-_STATUSES: dict[Any, Any] = {1: "optimal", -1: "infeasible", -2: "unbounded"}
 
 
 def _model(pulp: Any, program: LinearProgram, cost: Vector) -> tuple[Any, list[Any]]:

@@ -18,9 +18,12 @@ def interior_solutions(
     shift goes into the QP itself.
     """
     path = _Path(program, context)
+    stages = [(1e-6, 60), (1e-11, 20)]
+    if path.unit > 0.1:  # far from a solution the QP is only a rough model
+        stages, bends = [(1e-4, 25)], 0
     nearby = 0.1 * max(1.0, largest(program.iterate.x))
     bent, remaining = 0, 1.0  # `remaining` is what is left of the linear equations' residuals
-    for accuracy, iterations in ((1e-6, 60), (1e-11, 20)):
+    for accuracy, iterations in stages:
         for _ in range(iterations):
             shift = context.system.convexify(program.iterate, path.softness(), path.shift)
             if shift is None or not context.time_left:
