@@ -222,6 +222,14 @@ def test_a_large_model_is_paired_up_and_reported_briefly():
     assert len(str(found).splitlines()) < 45
 
 
+def test_a_repeated_row_is_paired_up_inside_a_large_dependent_block():
+    rows = np.random.default_rng(0).uniform(1, 2, (30, 8))
+    problem = from_numpy(
+        lambda x: x @ x, np.zeros(8), constraints=lambda x: np.r_[rows, 3 * rows[[17]]] @ x
+    )
+    assert {"c[17]", "c[30]"} in diagnose(problem, np.zeros(8)).dependent_sets
+
+
 def test_dependent_sets_in_a_long_coupled_chain():
     """Row n + k is the sum of rows 2k and 2k + 1, and the last row closes a cycle through all."""
     n = 400

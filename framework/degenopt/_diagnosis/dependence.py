@@ -7,11 +7,12 @@ eliminations, is a vanishing combination of itself and of independent rows, and 
 
 import heapq
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg, sparse
 
-from degenopt._arrays import Indices, Vector, row_sizes
+from degenopt._arrays import Indices, Mask, Vector, row_sizes
 from degenopt._core.rank import nearly_dependent_rows
 
 _FEW_ROWS, _LONG_ROW, _MOST_DENSE_ROWS = 150, 40, 3000
@@ -49,6 +50,9 @@ class Dependence:
         if count > _FEW_ROWS:
             suspects = nearly_dependent_rows(matrix, max(tolerance, 1e-6))
             self.margins[~suspects] = np.inf
+        for first, i, ratio, margin in _parallel_rows(matrix, suspects, tolerance):
+            self._trace({first: -ratio, i: 1.0})
+            suspects[i], self.margins[i] = False, margin
         for i in np.flatnonzero(suspects).tolist():
             entries = zip(
                 columns[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]], strict=True
@@ -169,3 +173,24 @@ class Dependence:
         size = max(map(abs, weights.values()))
         kept = {i: w / size for i, w in sorted(weights.items()) if abs(w) > self._tolerance * size}
         self._circuits.append(kept)
+
+
+def _parallel_rows(
+    matrix: sparse.csr_array, among: Mask, tolerance: float
+) -> Iterator[tuple[int, int, float, float]]:
+    """Each row that is a multiple of another: that other, the row, the ratio, and what is left.
+
+    They are taken out first, or a repeated constraint could hide inside larger dependent sets.
+    """
+    rows = np.flatnonzero(among & (row_sizes(matrix) > tolerance))
+    shadows = matrix[rows] @ np.random.default_rng(0).normal(size=(matrix.shape[1], 2))
+    angles = np.arctan2(*shadows.T) % np.pi  # parallel rows cast parallel shadows
+    order, first = np.argsort(angles.round(7), kind="stable").tolist(), -1
+    for at in order:
+        if first >= 0 and abs(angles[at] - angles[first]) <= 1e-6:
+            ratio = float(shadows[at] @ shadows[first] / (shadows[first] @ shadows[first]))
+            left = float(abs(matrix[rows[[at]]] - ratio * matrix[rows[[first]]]).max())
+            if left <= tolerance * min(1.0, abs(ratio)):
+                yield int(rows[first]), int(rows[at]), ratio, left
+                continue
+        first = at

@@ -1,6 +1,5 @@
 """The active constraints at a refined point, in normalized units."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -45,8 +44,8 @@ class Geometry:
 
         # Where gradients become dependent only in the limit, multipliers grow without bound,
         # and the gradients are known only to the square root of the constraints' residual.
-        blur = 10 * math.sqrt(largest(iterate.values[self.rows]))
-        blur *= blur * largest(multipliers) > 0.1
+        blurs = 10 * np.sqrt(np.abs(iterate.values[self.rows]))
+        blur = largest(blurs[blurs * np.abs(iterate.multipliers[self.rows]) > 0.5])
         self.rank_tolerance = min(max(1e-7, 100 * self.eta, blur), 1e-2)
         self._dependence = Dependence(self.gradients, self.rank_tolerance)
         self.optimal = MultiplierSet(multipliers, self.signed, self._dependence.basis, lp)

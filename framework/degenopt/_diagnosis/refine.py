@@ -55,7 +55,7 @@ def refined(iterate: Iterate, context: Context) -> Iterate:
                 idle *= residual(move.iterate) > 0.7 * residual(best)
                 best = move.iterate
             idle += 1
-            patience = 2 if residual(best) <= 1e-11 else 20
+            patience = 2 if residual(best) <= 1e-9 else 20
             if residual(best) <= rounding or moved > 10 * radius or idle > patience:
                 break
     return normalized(best)
