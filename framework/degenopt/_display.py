@@ -28,7 +28,7 @@ class IterationTable:
             print(f"\n{_HEADER}")
         notes = []
         if active := record.active:
-            notes.append(f"{active.strong.sum()} strongly, {active.weak.sum()} weakly active")
+            notes.append(f"{active.active.sum()} look active, {active.weak.sum()} weakly")
         if record.adjusted:
             notes.append("multipliers adjusted")
         numbers = record.infeasibility, record.eta, record.stabilization, record.step_length
