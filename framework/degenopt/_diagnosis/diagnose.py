@@ -15,7 +15,7 @@ from degenopt._diagnosis import findings
 from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.refine import RADIUS, distance, refined, residual
 from degenopt._diagnosis.report import Diagnosis
-from degenopt._interfaces.pyomo import from_pyomo, is_pyomos
+from degenopt._interfaces.pyomo import from_pyomo, is_pyomo_object
 from degenopt._model import coerce
 from degenopt._model.problem import Problem
 from degenopt._polish import given_point
@@ -59,9 +59,9 @@ def diagnose(
     >>> diagnosis.licq, diagnosis.mfcq, np.round(diagnosis.multiplier_ranges["c[1]"], 6)
     (False, True, array([0. , 0.5]))
     """
-    if is_pyomos(problem):
+    if is_pyomo_object(problem):
         problem = from_pyomo(problem)
-    if result_or_x is None or is_pyomos(result_or_x):  # its results are already in the model
+    if result_or_x is None or is_pyomo_object(result_or_x):  # a solved model holds its point
         diagnosis = diagnose(problem, getattr(problem, "x0", ()), multipliers, lp=lp)
         return diagnosis if diagnosis.near_kkt_point else diagnose(problem, solve(problem), lp=lp)
 

@@ -9,7 +9,7 @@ from degenopt._model.problem import Problem
 from degenopt._nl.reader import read_nl
 
 
-def is_pyomos(candidate: object) -> bool:
+def is_pyomo_object(candidate: object) -> bool:
     return any(kind.__module__.startswith("pyomo.") for kind in type(candidate).__mro__)
 
 

@@ -9,7 +9,7 @@ from attrs import field, frozen
 from scipy import sparse
 
 from degenopt import InputError
-from degenopt.protocols import Context, Mask, QuadraticProgram, Step, largest
+from degenopt.protocols import DROPPED, Context, Mask, QuadraticProgram, Step, largest
 from degenopt_plugins.qp.factorization import FactorizationQP
 
 _FAR = 1e3  # in units of the residual: a multiplier or a slack this large keeps its sign
@@ -60,7 +60,7 @@ class QPSolvers:
         # Adding ρ‖held rows' residual‖² changes no feasible point's cost, and it makes the QP
         # convex wherever the Hessian is positive definite along those rows.
         equalities, rho = matrix[is_held], 1e3
-        penalty = np.where(held, softness + 1 / rho, 1e30)
+        penalty = np.where(held, softness + 1 / rho, DROPPED)
         shift = context.system.convexify(iterate, penalty, program.shift)
         if shift is None:
             return None
