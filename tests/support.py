@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from degenopt import Problem, from_casadi, from_numpy
+from degenopt import Problem, from_casadi, from_numpy, read_nl
 from degenopt.protocols import Move
 
 ROOT = Path(__file__).parent.parent
@@ -46,6 +46,15 @@ def chain(n):
     x = ca.SX.sym("x", n)
     rows = ca.vertcat(x - 1, ca.exp(x - 1) - 1, x[:-1] + x[1:] - 3)
     return from_casadi({"x": x, "f": ca.sumsqr(x - 2), "g": rows}, ubg=0)
+
+
+def nl_objective(words, n, folder):
+    """The problem of a .nl file with this objective, in n free variables."""
+    header = f"g3 1 1 0\n{n} 0 1 0 0\n0 1\n0 0\n0 {n} 0\n0 0 0 1\n0 0 0 0 0\n0 0\n0 0\n0 0 0 0 0"
+    (path := folder / "model.nl").write_text(
+        "\n".join([header, "O0 0", *words.split(), "b", *"3" * n, ""])
+    )
+    return read_nl(path)
 
 
 def kkt_error(problem, result):

@@ -55,10 +55,12 @@ def _in_units(problem: Problem, factors: Vector) -> Problem:
     if expressions := getattr(problem, "expressions", None):
         import casadi as ca
 
+        from degenopt._model.graphs import as_written
         from degenopt._model.symbolic import SymbolicProblem
 
         x = (ca.SX if expressions.is_a("SXFunction") else ca.MX).sym("x", problem.n)
-        f, c = expressions(x / factors)
+        with as_written():
+            f, c = expressions(x / factors)
         return SymbolicProblem(x, f, c, x0, **limits)
     scaled = RescaledProblem(problem, 1 / factors)
     names = "gradient", "constraints", "jacobian", "hessian"

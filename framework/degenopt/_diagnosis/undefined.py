@@ -64,8 +64,11 @@ def _operation(problem: Problem, row: int | None, x: Vector, has_value: bool) ->
         return None
     import casadi as ca
 
+    from degenopt._model.graphs import as_written
+
     symbols = expressions.sx_in(0)
-    f, c = expressions(symbols)
+    with as_written():
+        f, c = expressions(symbols)
     nodes = list(_operands_first(f if row is None else c[row]))
     numbers = ca.Function("nodes", [symbols], [ca.vertcat(*nodes)])(x).full().ravel()
     values = dict(zip((node.element_hash() for node in nodes), numbers.tolist(), strict=True))

@@ -44,6 +44,7 @@ def from_casadi(
 
     from degenopt._interfaces.casadi_problem import CasADiProblem
     from degenopt._interfaces.opti import limits, unpacked
+    from degenopt._model.graphs import as_written
 
     given = {"x0": x0, "p": p, "lbg": lbg, "ubg": ubg, "lam_g0": lam_g0}
     call: dict[str, Any] = {"x0": 0.0, "lbg": -np.inf, "ubg": np.inf}
@@ -74,11 +75,11 @@ def from_casadi(
         raise InputError(f"nlp's f and g must be expressions in its x and p: {error}") from None
     if outputs[0].numel() != 1:
         raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")
-    with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
-        function, kind = function.expand(), ca.SX
-
-    vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
-    f, c = function(*(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True)))
+    with as_written():
+        with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
+            function, kind = function.expand(), ca.SX
+        vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
+        f, c = function(*(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True)))
     n, m = vectors[0].numel(), c.numel()
     y, z = (
         coerce.flat(name, 0.0 if value is None else value, size)

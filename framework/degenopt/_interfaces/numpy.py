@@ -33,6 +33,7 @@ def from_numpy(
     """
     import casadi as ca
 
+    from degenopt._model.graphs import as_written
     from degenopt._model.symbolic import SymbolicProblem
 
     direct = Problem(objective, x0, constraints=constraints, **arguments)
@@ -42,7 +43,8 @@ def from_numpy(
         symbols = np.empty(direct.n, object)
         symbols[:] = [_Symbol(entry) for entry in ca.vertsplit(x)]
         try:
-            entries = np.asarray(function(symbols), object).ravel()
+            with as_written():
+                entries = np.asarray(function(symbols), object).ravel()
             return ca.vertcat(ca.SX(0, 1), *map(_expression, entries))
         except Exception as error:
             raise InputError(f"{name} cannot be traced: {error}{_ADVICE}") from error
@@ -94,10 +96,13 @@ def _method(casadi_name: str, reflected: bool = False) -> Callable[..., Any]:
     def apply(*operands: Any) -> Any:
         import casadi as ca
 
+        from degenopt._model.graphs import power
+
         if isinstance(operands[-1], np.ndarray) and operands[-1].ndim:
             return NotImplemented  # the array then applies it entry by entry
         expressions = [_expression(operand) for operand in operands]
-        return _Symbol(getattr(ca, casadi_name)(*expressions[:: -1 if reflected else 1]))
+        operation = power if casadi_name == "power" else getattr(ca, casadi_name)
+        return _Symbol(operation(*expressions[:: -1 if reflected else 1]))
 
     return apply
 

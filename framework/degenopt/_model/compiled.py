@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from degenopt._arrays import Indices, Matrix, Vector, with_entries
+from degenopt._arrays import Indices, Matrix, Vector, distinct, totals, with_entries
 
 
 class Compiled:
@@ -72,3 +72,19 @@ class Layout:
         result = np.zeros(self._shape)
         result.put(self._keys, values)
         return result
+
+
+class SymmetricLayout:
+    """A symmetric matrix from entries in either triangle, which are added where they coincide."""
+
+    def __init__(self, rows: Indices, columns: Indices, n: int, is_dense: bool) -> None:
+        keys, self._slots = distinct(np.minimum(rows, columns) * n + np.maximum(rows, columns))
+        self._triangle_size, (rows, columns) = keys.size, np.divmod(keys, n)
+        below = (rows != columns).nonzero()[0]
+        keys = np.concatenate((keys, columns[below] * n + rows[below]))
+        order = keys.argsort()
+        self._mirrored = np.concatenate((np.arange(rows.size), below))[order]
+        self._layout = Layout(keys[order], (n, n), is_dense)
+
+    def matrix(self, values: Vector) -> Matrix:
+        return self._layout.matrix(totals(self._slots, values, self._triangle_size)[self._mirrored])

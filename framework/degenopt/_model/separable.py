@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Indices, Matrix, Vector, distinct, is_small, totals
 from degenopt._model.accuracy import Accuracy
-from degenopt._model.compiled import Compiled, Layout
+from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
+from degenopt._model.derivatives import Derivative
+from degenopt._model.graphs import as_written
 from degenopt._model.problem import Problem
 from degenopt._model.vectorized import Vectorized
 
@@ -27,8 +29,8 @@ class Block:
 
     Attributes
     ----------
-    slope_places, curvature_places
-        The row and the column of each entry that `slopes` and `curvatures` return.
+    slope_places
+        The row and the column of each entry that `slopes` returns.
     """
 
     def __init__(
@@ -43,24 +45,24 @@ class Block:
         self._indices, self.rows, self._factors = indices, rows, factors
         inputs = [variables, constants[0]] if constants else [variables]
         self._numbers = constants[1:] if constants else ()
-        weights = ca.SX.sym("weights", len(rows))
-        jacobian = ca.jacobian(terms, variables)
-        hessian = ca.triu(ca.hessian(ca.dot(weights, terms), variables)[0])
-        runner, options = (Compiled, {}) if rows.ndim == 1 else (Vectorized, {"cse": True})
-        self._function = ca.Function("values", inputs, [terms], options)
-        self._values = runner(self._function)
-        self._slopes = runner(ca.Function("slopes", inputs, [jacobian], options))
-        self._curvatures = runner(ca.Function("curvatures", [weights, *inputs], [hessian], options))
+        self._applications = None if rows.ndim == 1 else rows.shape[1]
+        self._function = ca.Function("values", inputs, [terms])
+        self._values = (Vectorized if self._applications else Compiled)(self._function)
+        self._slopes = slopes = Derivative(self._function, 1, self._applications)
+        self.slope_places = rows[slopes.rows].ravel(), indices[slopes.columns].ravel()
+        self._slope_factors = factors[slopes.rows]
 
-        which, by = _places(jacobian)
-        self.slope_places = rows[which].ravel(), indices[by].ravel()
-        self._slope_factors = factors[which]
-        first, second = _places(hessian)
-        self.curvature_places = indices[first].ravel(), indices[second].ravel()
-        # Two symbols may stand for one variable. Their entry then lands on the diagonal, twice.
-        self._twice = (
-            ((indices[first] == indices[second]).T & (first != second)).T.ravel().nonzero()[0]
-        )
+    @cached_property
+    def _curvatures(self) -> tuple[Derivative, Indices]:
+        """Two symbols may stand for one variable. Their entry then lands on the diagonal, twice."""
+        found = Derivative(self._function, 2, self._applications)
+        is_same = self._indices[found.rows] == self._indices[found.columns]
+        return found, (is_same.T & (found.rows != found.columns)).T.ravel().nonzero()[0]
+
+    def curvature_places(self) -> tuple[Indices, Indices]:
+        """The two variables of each entry that `curvatures` returns."""
+        found = self._curvatures[0]
+        return self._indices[found.rows].ravel(), self._indices[found.columns].ravel()
 
     def values(self, x: Vector) -> Vector:
         return (self._factors * self._values(x[self._indices], *self._numbers)).ravel()
@@ -71,10 +73,11 @@ class Block:
 
     def curvatures(self, x: Vector, weights: Vector) -> Vector:
         """One triangle of the Hessian of the weighted sum of the rows."""
+        derivative, twice = self._curvatures
         weights = self._factors * weights[self.rows]
-        found = self._curvatures(weights, x[self._indices], *self._numbers).ravel()
-        if self._twice.size:
-            found[self._twice] *= 2
+        found = derivative(x[self._indices], *self._numbers, weights).ravel()
+        if twice.size:
+            found[twice] *= 2
         return found
 
     def expressions(self, x: Any) -> Any:
@@ -101,8 +104,17 @@ class _Several:
         return _joined([block.curvatures(x, weights) for block in self._blocks])
 
 
-def _places(matrix: Any) -> Vector:
-    return np.array(matrix.sparsity().get_triplet(), np.intp).reshape(2, -1)
+class _Hessian:
+    """The blocks' second derivatives, built at the first use by a problem or any update of it."""
+
+    def __init__(self, blocks: list[Block], n: int, is_dense: bool) -> None:
+        self._blocks, self._n, self._is_dense = blocks, n, is_dense
+
+    @cached_property
+    def layout(self) -> SymmetricLayout:
+        places = [block.curvature_places() for block in self._blocks]
+        rows, columns = (_joined([it[side] for it in places], np.intp) for side in (0, 1))
+        return SymmetricLayout(rows, columns, self._n, self._is_dense)
 
 
 class _Latest(threading.local):
@@ -148,17 +160,7 @@ class SeparableProblem(Problem):
         self._jacobian_layout = Layout(keys[:-n], (m, n), is_dense)
         used = self._linear_slopes.nonzero()[0]
         self._linear = Layout(keys[used], (m + 1, n), is_dense).matrix(self._linear_slopes[used])
-
-        places = [block.curvature_places for block in blocks]
-        keys, self._curvature_slots = distinct(
-            _joined([np.minimum(*it) * n + np.maximum(*it) for it in places], np.intp)
-        )
-        self._triangle_size, (rows, columns) = keys.size, np.divmod(keys, n)
-        below = (rows != columns).nonzero()[0]
-        keys = np.concatenate((keys, columns[below] * n + rows[below]))
-        order = keys.argsort()
-        self._mirrored = np.concatenate((np.arange(rows.size), below))[order]
-        self._hessian_layout = Layout(keys[order], (n, n), is_dense)
+        self._second_order = _Hessian(blocks, n, is_dense)
         self._state(x0, m, **arguments)
 
     def _values(self, x: ArrayLike) -> Vector:
@@ -192,9 +194,8 @@ class SeparableProblem(Problem):
     def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
         weights = np.empty(self.m + 1)
         weights[:-1], weights[-1] = y, 1.0
-        terms = self._terms.curvatures(np.asarray(x, float), weights)
-        triangle = totals(self._curvature_slots, terms, self._triangle_size)
-        return self._hessian_layout.matrix(triangle[self._mirrored])
+        layout = self._second_order.layout
+        return layout.matrix(self._terms.curvatures(np.asarray(x, float), weights))
 
     @property
     def has_hessian(self) -> bool:
@@ -209,12 +210,13 @@ class SeparableProblem(Problem):
         from scipy import sparse
 
         x, count = ca.SX.sym("x", self.n), self._rows.size
-        terms = ca.vertcat(ca.SX(0, 1), *(block.expressions(x) for block in self._blocks))
         sums = sparse.csc_matrix(
             (np.ones(count), (self._rows, np.arange(count))), (self.m + 1, count)
         )
         linear = ca.mtimes(ca.DM(sparse.csc_matrix(self._linear)), x)
-        rows = ca.densify(ca.mtimes(ca.DM(sums), terms) + self._constants + linear)
+        with as_written():
+            terms = ca.vertcat(ca.SX(0, 1), *(block.expressions(x) for block in self._blocks))
+            rows = ca.densify(ca.mtimes(ca.DM(sums), terms) + self._constants + linear)
         return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
 
 

@@ -1,7 +1,8 @@
 """Problems from CasADi expressions, with exact sparse derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -10,8 +11,12 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import Matrix, Vector, is_small
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
-from degenopt._model.compiled import Compiled, Layout
+from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
+from degenopt._model.derivatives import Derivative
+from degenopt._model.graphs import as_written, fresh_symbols, simplifying
 from degenopt._model.problem import Problem
+
+T = TypeVar("T")
 
 
 class SymbolicProblem(Problem):
@@ -33,13 +38,14 @@ class SymbolicProblem(Problem):
         p, values = parameters or (type(x).sym("p", 0), np.zeros(0))
         self.parameters: Vector = values
         self.is_trusted = isinstance(x, ca.SX)  # other graphs may call the user's own code
-        y, f, c = type(x).sym("y", c.numel()), ca.densify(f), ca.densify(c)
+        f, c = ca.densify(f), ca.densify(c)
         is_dense = is_small(x.numel(), c.numel())
-        self._functions = ca.Function("nlp", [x, p], [f, c])
-        self._f, self._c = (Compiled(ca.Function("value", [x, p], [it])) for it in (f, c))
-        self._df = _Derivative.of([x, p], lambda: ca.densify(ca.gradient(f, x)), True)
-        self._dc = _Derivative.of([x, p], lambda: ca.jacobian(c, x), is_dense)
-        self._d2 = _Derivative.of([x, p, y], lambda: ca.hessian(f + ca.dot(y, c), x)[0], is_dense)
+        self._rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
+        objective, constraints = (ca.Function("value", [x, p], [it]) for it in (f, c))
+        self._f, self._c = Compiled(objective), Compiled(constraints)
+        self._df = _if_formable(lambda: _Jacobian(objective, True))
+        self._dc = _if_formable(lambda: _Jacobian(constraints, is_dense))
+        self._d2 = _Hessian(self._rows, is_dense)
         self.accuracy = Accuracy(
             differenced_gradient=not self._df, differenced_jacobian=not self._dc
         )
@@ -54,21 +60,24 @@ class SymbolicProblem(Problem):
     def gradient(self, x: ArrayLike) -> Vector:
         if self._df is None:
             return self._difference(lambda at: np.array([self.objective(at)]), x).ravel()
-        return self._df.entries(x, self.parameters).copy()
+        return np.asarray(self._df(x, self.parameters)).ravel()
 
     def jacobian(self, x: ArrayLike) -> Matrix:
         if self._dc is None:
             return self._difference(self.constraints, x)
-        return self._dc.layout.matrix(self._dc.entries(x, self.parameters))
+        return self._dc(x, self.parameters)
 
     def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
-        if self._d2 is None:
+        if not (self.has_hessian and self._d2.formed):
             return self.differenced_hessian(x, y)
-        return self._d2.layout.matrix(self._d2.entries(x, self.parameters, y))
+        entries, layout = self._d2.formed
+        weights = np.empty(self.m + 1)
+        weights[:-1], weights[-1] = y, 1.0
+        return layout.matrix(entries(x, self.parameters, weights))
 
     @property
     def has_hessian(self) -> bool:
-        return self._d2 is not None
+        return self._d2.exists
 
     def sparsity(self) -> Matrix | None:
         return self._dc and self._dc.layout.matrix(np.ones(self._dc.layout.size))
@@ -81,24 +90,53 @@ class SymbolicProblem(Problem):
     @property
     def expressions(self) -> Any:
         """A CasADi function from x to f and c."""
-        x = (ca.SX if self._functions.is_a("SXFunction") else ca.MX).sym("x", self.n)
-        return ca.Function("nlp", [x], self._functions(x, self.parameters))
+        x, _ = fresh_symbols(self._rows)
+        with as_written():
+            rows = self._rows(x, self.parameters)
+        return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
 
 
-class _Derivative:
-    def __init__(self, symbols: list[Any], expression: Any, is_dense: bool) -> None:
-        by_rows = expression.T  # CasADi stores columns, so the transpose is in our order
-        self.entries = Compiled(ca.Function("derivative", symbols, [by_rows]))
-        columns, rows = np.array(by_rows.sparsity().get_triplet(), np.intp).reshape(2, -1)
-        self.layout = Layout(rows * expression.size2() + columns, expression.shape, is_dense)
+class _Jacobian:
+    def __init__(self, function: Any, is_dense: bool) -> None:
+        self._entries = entries = Derivative(function, 1)
+        shape = function.nnz_out(0), function.nnz_in(0)
+        keys = entries.rows * shape[1] + entries.columns
+        self._order = keys.argsort()
+        self.layout = Layout(keys[self._order], shape, is_dense)
 
-    @classmethod
-    def of(
-        cls, symbols: list[Any], form: Callable[[], Any], is_dense: bool
-    ) -> "_Derivative | None":
-        try:
-            return cls(symbols, form(), is_dense)
-        except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
+    def __call__(self, x: ArrayLike, parameters: Vector) -> Matrix:
+        return self.layout.matrix(self._entries(x, parameters)[self._order])
+
+
+class _Hessian:
+    """The second derivatives, built at the first use by a problem or any update of it."""
+
+    def __init__(self, rows: Any, is_dense: bool) -> None:
+        self._rows, self._is_dense = rows, is_dense
+
+    @cached_property
+    def exists(self) -> bool:
+        """Only a call of another function can lack them, which one product with a vector shows."""
+        if not self._rows.find_functions():
+            return True
+        x, p = fresh_symbols(self._rows)
+        direction = type(x).sym("direction", x.numel())
+        with simplifying():
+            total = ca.sum1(self._rows(x, p))
+            return _if_formable(lambda: ca.jtimes(ca.gradient(total, x), x, direction)) is not None
+
+    @cached_property
+    def formed(self) -> tuple[Derivative, SymmetricLayout] | None:
+        if (entries := _if_formable(lambda: Derivative(self._rows, 2))) is None:
             return None
+        n = self._rows.nnz_in(0)
+        return entries, SymmetricLayout(entries.rows, entries.columns, n, self._is_dense)
+
+
+def _if_formable(form: Callable[[], T]) -> T | None:
+    try:
+        return form()
+    except RuntimeError as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        return None

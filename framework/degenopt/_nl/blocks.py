@@ -27,7 +27,7 @@ def shape_block(expressions: Expressions, terms: Terms) -> Block:
             leaves.append(ca.SX(float(column[0])))
             continue
         if (key := column.tobytes()) not in known:
-            known[key] = ca.SX.sym("leaf"), column
+            known[key] = ca.SX.sym(f"leaf{at}"), column
         leaves.append(known[key][0])
     [term] = build(codes.tolist(), expressions.arities[nodes].tolist(), leaves)
     (variables, indices), constants = (

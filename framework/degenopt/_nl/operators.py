@@ -6,6 +6,8 @@ from typing import Any
 
 import casadi as ca
 
+from degenopt._model.graphs import power
+
 COUNTED = -1  # the number of operands follows the operator
 PLUS, MINUS, TIMES, DIVIDE, POWER, NEGATE, SUM = 0, 1, 2, 3, 5, 16, 54
 
@@ -18,30 +20,39 @@ def _binary(code: int) -> tuple[int, Callable[..., Any]]:
     return 2, partial(ca.SX.binary, code)
 
 
-def _fold(code: int) -> tuple[int, Callable[..., Any]]:
-    return COUNTED, lambda *operands: reduce(partial(ca.SX.binary, code), operands)
+def _fold(operation: Callable[..., Any]) -> tuple[int, Callable[..., Any]]:
+    return COUNTED, lambda *operands: reduce(operation, operands)
+
+
+def _undefined_with(result: Any, *operands: Any) -> Any:
+    """The result, or NaN where an operand is. Floating point alone has max(NaN, 0) = 0."""
+    for operand in operands:
+        if not (operand.is_symbolic() or (operand.is_constant() and operand.is_regular())):
+            result = result + ca.SX.binary(ca.OP_IF_ELSE_ZERO, operand != operand, operand)
+    return result
+
+
+def _strict(code: int, is_swapped: bool = False) -> Callable[..., Any]:
+    """An operation that would hide an undefined operand, made to show it."""
+    return lambda *operands: _undefined_with(
+        ca.SX.binary(code, *operands[:: -1 if is_swapped else 1]), *operands
+    )
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """As in AMPL, 0^b has the derivative 0 by b, where the usual formula takes log 0."""
-    if exponent.is_constant():
-        return ca.SX.binary(ca.OP_POW, base, exponent)
-    is_zero = base == 0
-    # What the power is like at a base of 0. Under a root, its slope there is infinite.
-    at_zero = ca.if_else(exponent == 1, base, ca.if_else(exponent == 2, base**2, exponent == 0))
-    is_root = is_zero * (exponent > 0) * (exponent < 1)
-    at_zero += ca.if_else(exponent < 0, ca.inf, 0) + ca.sqrt(ca.if_else(is_root, base, 0))
-    return ca.if_else(is_zero, at_zero, ca.power(base + is_zero, exponent))
+    """In floating point NaN⁰ and 1^NaN are 1."""
+    if exponent.is_constant() and not exponent.is_zero():
+        return power(base, exponent)
+    return _strict(ca.OP_POW)(base, exponent)
 
 
 def _if(condition: Any, then: Any, otherwise: Any) -> Any:
-    """As in AMPL, the branch that is not taken may be undefined. Its derivatives stop at a gate."""
+    """As in AMPL, the branch that is not taken may be undefined."""
+    return _undefined_with(ca.if_else(condition, then, otherwise), condition)
 
-    def gated(branch: Any, is_taken: Any) -> Any:
-        symbols = ca.vertcat(ca.SX(0, 1), *ca.symvar(branch))
-        return ca.substitute(branch, symbols, ca.if_else(is_taken, symbols, 0))
 
-    return ca.if_else(condition, gated(then, condition), gated(otherwise, ca.logic_not(condition)))
+def _truth(operand: Any) -> Any:
+    return _strict(ca.OP_NE)(operand, ca.SX(0))
 
 
 OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
@@ -51,22 +62,22 @@ OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     3: _binary(ca.OP_DIV),
     4: _binary(ca.OP_FMOD),
     5: (2, _power),
-    6: (2, lambda a, b: ca.fmax(a - b, 0)),
-    11: _fold(ca.OP_FMIN),
-    12: _fold(ca.OP_FMAX),
+    6: (2, lambda a, b: _strict(ca.OP_FMAX)(a - b, ca.SX(0))),
+    11: _fold(_strict(ca.OP_FMIN)),
+    12: _fold(_strict(ca.OP_FMAX)),
     13: _unary(ca.OP_FLOOR),
     14: _unary(ca.OP_CEIL),
     15: _unary(ca.OP_FABS),
     16: _unary(ca.OP_NEG),
-    20: _binary(ca.OP_OR),
-    21: _binary(ca.OP_AND),
-    22: _binary(ca.OP_LT),
-    23: _binary(ca.OP_LE),
-    24: _binary(ca.OP_EQ),
-    28: (2, ca.ge),
-    29: (2, ca.gt),
-    30: _binary(ca.OP_NE),
-    34: _unary(ca.OP_NOT),
+    20: (2, lambda a, b: _if(a, 1, _truth(b))),  # as in AMPL, b matters only if a leaves it open
+    21: (2, lambda a, b: _if(a, _truth(b), 0)),
+    22: (2, _strict(ca.OP_LT)),
+    23: (2, _strict(ca.OP_LE)),
+    24: (2, _strict(ca.OP_EQ)),
+    28: (2, _strict(ca.OP_LE, is_swapped=True)),
+    29: (2, _strict(ca.OP_LT, is_swapped=True)),
+    30: (2, _strict(ca.OP_NE)),
+    34: (1, lambda a: 1 - _truth(a)),
     35: (3, _if),
     37: _unary(ca.OP_TANH),
     38: _unary(ca.OP_TAN),
@@ -85,7 +96,7 @@ OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     51: _unary(ca.OP_ASIN),
     52: _unary(ca.OP_ACOSH),
     53: _unary(ca.OP_ACOS),
-    54: _fold(ca.OP_ADD),
+    54: _fold(partial(ca.SX.binary, ca.OP_ADD)),
 }
 UNSUPPORTED = {
     55: "div",

@@ -32,6 +32,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
         If the file is cut off or inconsistent, or has integer variables or an unsupported
         operator. The message names the cause and the line.
     """
+    from degenopt._model.graphs import as_written
     from degenopt._nl.model import file_problem
     from degenopt._nl.segments import Segments
 
@@ -44,7 +45,8 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
         variable_names = _names(path.with_suffix(".col"), header.variables, 0)
         row_names = _names(path.with_suffix(".row"), header.constraints, header.objectives)
         try:
-            return file_problem(model, objective, variable_names, row_names)
+            with as_written():
+                return file_problem(model, objective, variable_names, row_names)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 

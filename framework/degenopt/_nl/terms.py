@@ -14,8 +14,9 @@ from degenopt._nl.operators import DIVIDE, MINUS, NEGATE, PLUS, POWER, SUM, TIME
 from degenopt._nl.segments import Entries
 
 _NESTED_FACTORS = 8  # a constant factor inside more than so many others stays within its term
-# A shape is worth differentiating on its own from so many terms, with so many nodes in all.
-_LEAST_TERMS, _LEAST_NODES = 24, 200
+_LARGEST_FACTOR = 1e30  # so do 0, and any whose product with as many others could leave the range
+_LEAST_TERMS = 24  # a shape is worth differentiating on its own from so many terms,
+_LEAST_NODES = 200  # if they have so many nodes in all
 
 
 class Terms(NamedTuple):
@@ -58,7 +59,7 @@ def split(expressions: Expressions, rows: Indices, n: int, m: int) -> tuple[Vect
             ]
 
     terms = Terms(nodes, rows[expressions.roots.searchsorted(nodes, "right") - 1], factors)
-    terms = terms.chosen((terms.rows >= 0) & (factors != 0))
+    terms = terms.chosen(terms.rows >= 0)
     is_constant = codes[terms.nodes] == CONSTANT
     is_plain = (codes[terms.nodes] == VARIABLE) & (values[terms.nodes] < n)
     fixed, plain = terms.chosen(is_constant), terms.chosen(is_plain)
@@ -75,7 +76,10 @@ def _constant_factors(expressions: Expressions) -> tuple[Indices, Indices]:
     nodes = ((codes == TIMES) | (codes == DIVIDE)).nonzero()[0]
     is_first = (codes[nodes] == TIMES) & (codes[nodes + 1] == CONSTANT)
     constants = np.where(is_first, nodes + 1, ends[nodes + 1])
-    kept = codes[constants] == CONSTANT
+    sizes = np.abs(expressions.values[constants])
+    kept = (
+        (codes[constants] == CONSTANT) & (sizes < _LARGEST_FACTOR) & (sizes > 1 / _LARGEST_FACTOR)
+    )
     nodes, constants = nodes[kept], constants[kept]
     if nodes.size > _NESTED_FACTORS:
         kept = covering(nodes, ends[nodes], codes.size)[nodes] <= _NESTED_FACTORS
