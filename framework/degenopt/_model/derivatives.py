@@ -58,7 +58,7 @@ class Derivative:
                 return None
             result, x, inputs = graph
             entries, rows, columns = self._entries(result, x, inputs)
-            entries = ca.vertcat(ca.substitute(entries, x, inputs[0]), 0)
+            entries = ca.vertcat(ca.vec(ca.substitute(entries, x, inputs[0]).nz[:]), 0)
             places = {
                 it: at for at, it in enumerate(zip(rows.tolist(), columns.tolist(), strict=True))
             }
@@ -72,14 +72,12 @@ class Derivative:
         inputs.append(weights := type(x).sym("weights", result.numel()))
         gradient = ca.densify(ca.gradient(ca.dot(weights, result), x))
         _require_room(gradient, x, self._applications or 1)
-        entries, rows, columns = sweeps.jacobian(gradient, x)
-        upper = (rows <= columns).nonzero()[0]
-        return entries[upper.tolist(), 0], rows[upper], columns[upper]
+        return sweeps.jacobian(gradient, x, is_upper=True)
 
     def _runner(self, inputs: list[Any], entries: Any) -> Callable[..., Vector]:
         if self._applications is None:
-            return Compiled(ca.Function("derivative", inputs, [ca.densify(entries)]))
-        return Vectorized(ca.Function("derivative", inputs, [ca.densify(entries)], {"cse": True}))
+            return Compiled(ca.Function("derivative", inputs, [entries]))
+        return Vectorized(ca.Function("derivative", inputs, [entries], {"cse": True}))
 
 
 def _require_room(gradient: Any, x: Any, applications: int) -> None:

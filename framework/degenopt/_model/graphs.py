@@ -38,8 +38,7 @@ def simplifying() -> AbstractContextManager[None]:
 
 def power(base: Any, exponent: Any) -> Any:
     """base^exponent for scalars. A square, the commonest by far, gets its faster operation."""
-    base, exponent = ca.SX(base), ca.SX(exponent)
-    if exponent.is_constant() and float(exponent) == 2:
+    if (isinstance(exponent, float) or exponent.is_constant()) and float(exponent) == 2:
         return ca.SX.unary(ca.OP_SQ, base)
     return ca.SX.binary(ca.OP_POW, base, exponent)
 

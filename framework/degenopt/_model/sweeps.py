@@ -14,25 +14,30 @@ import numpy as np
 from degenopt._arrays import Indices, Mask
 
 _FEW_SWEEPS = 100  # with no more rows or columns than this, any choice of sweeps is quick
-_SAMPLED_COLUMNS = 256  # CasADi finds the pattern of 64 in one sweep
+_SAMPLED_COLUMNS = 64  # CasADi finds the pattern of so many in one sweep
 _FULL_COLUMNS = 2  # so many in a sample may be chance: parameters that every row depends on
 
 
-def jacobian(expression: Any, x: Any) -> tuple[Any, Indices, Indices]:
-    """The entries that are not always zero, as a vector, with their rows and their columns."""
+def jacobian(expression: Any, x: Any, is_upper: bool = False) -> tuple[Any, Indices, Indices]:
+    """The entries that are not always zero, with their rows and their columns.
+
+    They are the stored entries of the first result. With `is_upper`, only that triangle's.
+    """
     if min(expression.numel(), x.numel()) <= _FEW_SWEEPS:
         matrix = ca.jacobian(expression, x)
-        return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz())), *_places(
-            matrix.sparsity()
-        )
+        matrix = ca.triu(matrix) if is_upper else matrix
+        return matrix, *_places(matrix.sparsity())
     pattern = ca.jacobian_sparsity(expression, x)
     rows, columns = _places(pattern)
     is_long = _long_rows(rows, columns, expression.numel())
     parts, order = [type(x)(0, 1)], [np.zeros(0, np.intp)]
     for is_reverse in (False, True):
-        if (chosen := (is_long[rows] == is_reverse).nonzero()[0]).size:
-            parts.append(_swept(expression, x, rows[chosen], columns[chosen], is_reverse))
-            order.append(chosen)
+        chosen = (is_long[rows] == is_reverse).nonzero()[0]
+        is_wanted = (rows[chosen] <= columns[chosen]) | (not is_upper)
+        if is_wanted.any():
+            found, places = _swept(expression, x, rows[chosen], columns[chosen], is_reverse)
+            parts.append(found[places[is_wanted].tolist()])
+            order.append(chosen[is_wanted])
     chosen = np.concatenate(order)
     return ca.vcat(parts), rows[chosen], columns[chosen]
 
@@ -66,8 +71,10 @@ def _long_rows(rows: Indices, columns: Indices, count: int) -> Mask:
     return np.asarray(lengths > min(limits, key=least_sweeps))
 
 
-def _swept(expression: Any, x: Any, rows: Indices, columns: Indices, is_reverse: bool) -> Any:
-    """These entries, which are whole rows, from sweeps of one kind."""
+def _swept(
+    expression: Any, x: Any, rows: Indices, columns: Indices, is_reverse: bool
+) -> tuple[Any, Indices]:
+    """The results of sweeps of one kind, and where these entries, of whole rows, are among them."""
     seeded, found = (rows, columns) if is_reverse else (columns, rows)
     shape = (x.numel(), expression.numel())[:: 1 if is_reverse else -1]
     used = np.bincount(seeded, minlength=shape[1]).nonzero()[0]
@@ -81,4 +88,4 @@ def _swept(expression: Any, x: Any, rows: Indices, columns: Indices, is_reverse:
     sweeps = int(colours[used].max()) + 1
     seeds = ca.DM(ca.Sparsity.triplet(shape[1], sweeps, used.tolist(), colours[used].tolist()), 1.0)
     compressed = ca.densify(ca.jtimes(expression, x, type(x)(seeds), is_reverse))
-    return ca.vec(compressed.nz[(colours[seeded] * shape[0] + found).tolist()])
+    return ca.vec(compressed), colours[seeded] * shape[0] + found
