@@ -192,3 +192,45 @@ def test_an_arrow_is_neither_refused_nor_slow_to_sweep(kind, monkeypatch):
     assert dense(problem.jacobian(at)) == pytest.approx(expected[0].full())
     assert dense(problem.hessian(at, np.ones(400))) == pytest.approx(expected[1].full())
     assert 0 < sum(sweeps) < 20
+
+
+def test_dense_least_squares_is_swept_in_a_loop(instructions):
+    data = np.random.default_rng(0).normal(size=(150, 50))
+    problem = from_numpy(lambda x: np.sum((data @ x - 1) ** 2), np.zeros(50))
+    assert problem.hessian(problem.x0, []) == pytest.approx(2 * data.T @ data)
+    assert sum(instructions) < 10 * data.size
+
+
+def test_a_loop_of_sweeps_has_gates_too():
+    data, x = np.random.default_rng(0).normal(size=(150, 50)), ca.SX.sym("x", 50)
+    problem = from_casadi({"x": x, "f": ca.sum1(ca.fmax(data @ x, 0) ** 1.5)})
+    used = data[data.sum(axis=1) > 0]
+    expected = 0.75 * (used.T / np.sqrt(used.sum(axis=1))) @ used
+    assert problem.hessian(np.ones(50), []) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("outer", [ca.fabs, lambda it: ca.if_else(it > 0, it, -2 * it)])
+def test_a_variable_that_decides_a_sign_adds_no_entry(outer):
+    x = ca.SX.sym("x", 300)
+    problem = from_casadi({"x": x, "f": outer(ca.sumsqr(x) - 1)})
+    assert problem.hessian(np.ones(300), []).data.tolist() == [2] * 300
+
+
+def test_terms_that_share_a_defined_variable_are_differentiated_as_their_sum(instructions):
+    """The objective is Σ sᵢ, where sᵢ is the sum of the first i squares."""
+    model = pyo.ConcreteModel()
+    model.x, model.s = pyo.Var(range(200), initialize=1), pyo.Expression(range(200))
+    for i in range(200):
+        model.s[i] = model.x[i] ** 2 + (model.s[i - 1] if i else 0)
+    model.goal = pyo.Objective(expr=sum(model.s.values()))
+    assert sorted(from_pyomo(model).gradient(np.ones(200))) == list(range(2, 402, 2))
+    assert sum(instructions) < 20 * 200
+
+
+def test_a_constant_without_a_value_is_a_clear_error():
+    model = pyo.ConcreteModel()
+    model.x, model.z = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    model.z.fix()
+    model.goal = pyo.Objective(expr=pyo.Expr_if(model.x >= 1, pyo.log(model.z), model.x**2))
+    with pytest.raises(InputError, match="constant without a value"):
+        from_pyomo(model)

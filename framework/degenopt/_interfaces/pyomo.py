@@ -26,6 +26,7 @@ def from_pyomo(model: Any) -> Problem:
     ('flow[north]',)
     """
     pyo = import_extra("pyomo.environ", "pyomo")
+    from pyomo.common.errors import InvalidValueError
     from pyomo.mpec import Complementarity
     from pyomo.repn.plugins.nl_writer import NLWriter
 
@@ -43,7 +44,13 @@ def from_pyomo(model: Any) -> Problem:
                 "linear_presolve": False,
                 "scale_model": False,
             }
-            NLWriter().write(model, nl, rows, columns, **options)
+            try:
+                NLWriter().write(model, nl, rows, columns, **options)
+            except InvalidValueError as error:
+                raise InputError(
+                    f"Pyomo model {model.name} has a constant without a value, as the logarithm "
+                    f"of a variable fixed at 0 is, even in a branch that is not taken: {error}"
+                ) from None
         try:
             return read_nl(path)
         except InputError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Indices, Vector
+from degenopt._arrays import Vector
 from degenopt._errors import InputError
 from degenopt._model import sweeps
 from degenopt._model.branches import gated
@@ -17,9 +17,7 @@ from degenopt._model.compiled import Compiled
 from degenopt._model.graphs import fresh_symbols, simplifying
 from degenopt._model.vectorized import Vectorized
 
-_BYTES_PER_ENTRY = (
-    200  # of a Hessian, measured at the peak of a solve: its graph, copies and factors
-)
+_BYTES_PER_ENTRY = 200  # of a Hessian, at the peak of a solve, with its copies and its factors
 _ASSUMED_MEMORY = 16e9  # in bytes, where the system does not tell
 
 
@@ -38,8 +36,9 @@ class Derivative:
         self._function, self._order, self._applications = function, order, applications
         with simplifying():
             inputs = fresh_symbols(function)
-            entries, self.rows, self.columns = self._entries(function(*inputs), inputs[0], inputs)
-            self._plain = self._runner(inputs, entries)
+            entries = self._entries(function(*inputs), inputs)
+            self.rows, self.columns = entries.rows, entries.columns
+            self._plain = self._runner(entries.inputs, entries.values)
 
     def __call__(self, *arguments: Any) -> Vector:
         """The entries. The next call may overwrite them."""
@@ -56,23 +55,24 @@ class Derivative:
             simplified = ca.Function("simplified", inputs, [self._function(*inputs)])
             if (graph := gated(simplified)) is None:
                 return None
-            result, x, inputs = graph
-            entries, rows, columns = self._entries(result, x, inputs)
-            entries = ca.vertcat(ca.vec(ca.substitute(entries, x, inputs[0]).nz[:]), 0)
+            result, x, frozen = graph
+            (x, *inputs), values, rows, columns = self._entries(result, [x, *frozen])
+            values = ca.vertcat(ca.vec(ca.substitute(values, x, inputs[0]).nz[:]), 0)
             places = {
                 it: at for at, it in enumerate(zip(rows.tolist(), columns.tolist(), strict=True))
             }
             wanted = zip(self.rows.tolist(), self.columns.tolist(), strict=True)
-            return self._runner(inputs, entries[[places.get(it, rows.size) for it in wanted]])
+            return self._runner(inputs, values[[places.get(it, rows.size) for it in wanted]])
 
-    def _entries(self, result: Any, x: Any, inputs: list[Any]) -> tuple[Any, Indices, Indices]:
-        """For a Hessian, the weights' symbol is appended to the `inputs`."""
+    def _entries(self, result: Any, inputs: list[Any]) -> sweeps.Entries:
+        x, is_looped = inputs[0], self._applications is None and isinstance(result, ca.SX)
+        size = self._function.n_instructions() if is_looped else 0
         if self._order == 1:
-            return sweeps.jacobian(result, x)
-        inputs.append(weights := type(x).sym("weights", result.numel()))
+            return sweeps.jacobian(result, inputs, size)
+        weights = type(x).sym("weights", result.numel())
         gradient = ca.densify(ca.gradient(ca.dot(weights, result), x))
         _require_room(gradient, x, self._applications or 1)
-        return sweeps.jacobian(gradient, x, is_upper=True)
+        return sweeps.jacobian(gradient, [*inputs, weights], size, is_upper=True)
 
     def _runner(self, inputs: list[Any], entries: Any) -> Callable[..., Vector]:
         if self._applications is None:

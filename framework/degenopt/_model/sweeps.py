@@ -6,7 +6,7 @@ and its colouring of a dense Hessian takes time n⁴. Here the long rows are fou
 others forward (after Coleman and Verma, 1998).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,43 +14,84 @@ import numpy as np
 from degenopt._arrays import Indices, Mask
 
 _FEW_SWEEPS = 100  # with no more rows or columns than this, any choice of sweeps is quick
+# Sweeps are written out as one graph, which skips their zeros. But that takes about a second and
+# 100 MB for each million operations. So many sweeps of a large graph are run one after another.
+_MANY_SWEEPS = 16
+_MOST_OPERATIONS = 500_000
 _SAMPLED_COLUMNS = 64  # CasADi finds the pattern of so many in one sweep
 _FULL_COLUMNS = 2  # so many in a sample may be chance: parameters that every row depends on
 
 
-def jacobian(expression: Any, x: Any, is_upper: bool = False) -> tuple[Any, Indices, Indices]:
-    """The entries that are not always zero, with their rows and their columns.
+class Entries(NamedTuple):
+    """The entries that are not always zero: an expression in the `inputs` that stores them."""
 
-    They are the stored entries of the first result. With `is_upper`, only that triangle's.
+    inputs: list[Any]
+    values: Any
+    rows: Indices
+    columns: Indices
+
+
+def jacobian(expression: Any, inputs: list[Any], size: int, is_upper: bool = False) -> Entries:
+    """By the first of the `inputs`; with `is_upper`, only that triangle.
+
+    `size` counts the expression's operations, or is 0 if the result must be written out.
     """
-    if min(expression.numel(), x.numel()) <= _FEW_SWEEPS:
+    x = inputs[0]
+
+    def are_too_many(sweeps: int) -> bool:
+        return sweeps > _MANY_SWEEPS and sweeps * size > _MOST_OPERATIONS
+
+    if (fewer := min(expression.numel(), x.numel())) <= _FEW_SWEEPS and not are_too_many(fewer):
         matrix = ca.jacobian(expression, x)
         matrix = ca.triu(matrix) if is_upper else matrix
-        return matrix, *_places(matrix.sparsity())
-    pattern = ca.jacobian_sparsity(expression, x)
-    rows, columns = _places(pattern)
-    is_long = _long_rows(rows, columns, expression.numel())
-    parts, order = [type(x)(0, 1)], [np.zeros(0, np.intp)]
+        return Entries(inputs, matrix, *_places(matrix.sparsity()))
+
+    rows, columns = _places(_pattern(expression, x))
+    is_long, plans = _long_rows(rows, columns, expression.numel()), []
     for is_reverse in (False, True):
         chosen = (is_long[rows] == is_reverse).nonzero()[0]
-        is_wanted = (rows[chosen] <= columns[chosen]) | (not is_upper)
-        if is_wanted.any():
-            found, places = _swept(expression, x, rows[chosen], columns[chosen], is_reverse)
-            parts.append(found[places[is_wanted].tolist()])
-            order.append(chosen[is_wanted])
-    chosen = np.concatenate(order)
-    return ca.vcat(parts), rows[chosen], columns[chosen]
+        if (is_wanted := (rows[chosen] <= columns[chosen]) | (not is_upper)).any():
+            seeded, found = (rows[chosen], columns[chosen])[:: 1 if is_reverse else -1]
+            shape = (x.numel(), expression.numel())[:: 1 if is_reverse else -1]
+            seeds, places = _seeds(found, seeded, shape)
+            plans.append((is_reverse, seeds, places[is_wanted], chosen[is_wanted]))
+
+    is_looped = are_too_many(sum(seeds.size2() for _, seeds, _, _ in plans))
+    outer = [ca.MX.sym("in", it.numel()) for it in inputs] if is_looped else inputs
+    parts = [type(outer[0])(0, 1)]
+    for is_reverse, seeds, places, _ in plans:
+        if is_looped:
+            seed = type(x).sym("seed", seeds.size1())
+            product = ca.densify(ca.jtimes(expression, x, seed, is_reverse))
+            sweep = ca.Function("sweep", [*inputs, seed], [product])
+            results = sweep.map("sweeps", "serial", seeds.size2(), range(len(inputs)), [])(
+                *outer, seeds
+            )
+        else:
+            results = ca.densify(ca.jtimes(expression, x, type(x)(seeds), is_reverse))
+        parts.append(ca.vec(results)[places.tolist()])
+    order = np.concatenate([np.zeros(0, np.intp), *(chosen for *_, chosen in plans)])
+    return Entries(outer, ca.vcat(parts), rows[order], columns[order])
 
 
 def estimated_entries(expression: Any, x: Any) -> float:
     """About how many entries the Jacobian has, from the pattern of a sample of its columns."""
     n = x.numel()
     sample = np.random.default_rng(0).choice(n, min(n, _SAMPLED_COLUMNS), replace=False)
-    moves = type(x).sym("moves", sample.size)
     spread = ca.DM(ca.Sparsity.triplet(n, sample.size, sample.tolist(), range(sample.size)), 1.0)
-    moved = ca.substitute(expression, x, x + ca.mtimes(spread, moves))
-    counts = np.sort(np.diff(ca.jacobian_sparsity(moved, moves).colind()))
-    return float(n * counts[: -_FULL_COLUMNS or None].mean()) if n > _FULL_COLUMNS else float(n * n)
+    counts = np.sort(np.diff(_pattern(expression, x, spread).colind()))
+    return float(n * counts[:-_FULL_COLUMNS].mean()) if n > _FULL_COLUMNS else float(n * n)
+
+
+def _pattern(expression: Any, x: Any, directions: Any = None) -> Any:
+    """That of the Jacobian, or of its product with a matrix.
+
+    It is read off one sweep. In the expression itself, a variable that only decides a sign or a
+    branch would count as having a derivative.
+    """
+    moves = type(x).sym("moves", x.numel() if directions is None else directions.size2())
+    seed = moves if directions is None else ca.densify(ca.mtimes(directions, moves))
+    return ca.jacobian_sparsity(ca.densify(ca.jtimes(expression, x, seed)), moves)
 
 
 def _places(pattern: Any) -> tuple[Indices, Indices]:
@@ -66,17 +107,13 @@ def _long_rows(rows: Indices, columns: Indices, count: int) -> Mask:
         forward = lengths[lengths <= limit].max(initial=0)
         return int(forward + np.bincount(columns[lengths[rows] > limit]).max(initial=0))
 
-    longest = int(lengths.max())
+    longest = int(lengths.max(initial=0))
     limits = [longest >> halvings for halvings in range(longest.bit_length() + 1)]
     return np.asarray(lengths > min(limits, key=least_sweeps))
 
 
-def _swept(
-    expression: Any, x: Any, rows: Indices, columns: Indices, is_reverse: bool
-) -> tuple[Any, Indices]:
-    """The results of sweeps of one kind, and where these entries, of whole rows, are among them."""
-    seeded, found = (rows, columns) if is_reverse else (columns, rows)
-    shape = (x.numel(), expression.numel())[:: 1 if is_reverse else -1]
+def _seeds(found: Indices, seeded: Indices, shape: tuple[int, int]) -> tuple[Any, Indices]:
+    """A column for each sweep, and where among the sweeps' results each of these entries is."""
     used = np.bincount(seeded, minlength=shape[1]).nonzero()[0]
     colours = np.zeros(shape[1], np.intp)
     if 2 * np.bincount(found).max() >= used.size:  # a colouring could at best halve the sweeps
@@ -86,6 +123,5 @@ def _swept(
         members, groups = _places(pattern.uni_coloring())
         colours[members] = groups
     sweeps = int(colours[used].max()) + 1
-    seeds = ca.DM(ca.Sparsity.triplet(shape[1], sweeps, used.tolist(), colours[used].tolist()), 1.0)
-    compressed = ca.densify(ca.jtimes(expression, x, type(x)(seeds), is_reverse))
-    return ca.vec(compressed), colours[seeded] * shape[0] + found
+    seeds = ca.Sparsity.triplet(shape[1], sweeps, used.tolist(), colours[used].tolist())
+    return ca.DM(seeds, 1.0), colours[seeded] * shape[0] + found

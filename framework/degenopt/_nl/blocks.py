@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Indices, Vector
+from degenopt._arrays import Indices, Vector, distinct
 from degenopt._model.separable import Block
 from degenopt._nl.expressions import CONSTANT, VARIABLE, Expressions, build
 from degenopt._nl.records import spans
@@ -103,11 +103,12 @@ class Remainder:
             return []
         variables = _stacked(list(self._symbols.values()))
         indices, rows = (np.array(list(it), np.intp) for it in (self._symbols, self._rows))
-        return [
-            Block(
-                ca.densify(_stacked(self._terms)), variables, indices, rows, np.array(self._factors)
-            )
-        ]
+        terms, factors = ca.densify(_stacked(self._terms)), np.array(self._factors)
+        if self._defined:  # terms that share one have many more derivatives than their sum has
+            rows, sums = distinct(rows)
+            pattern = ca.Sparsity(rows.size, sums.size, range(sums.size + 1), sums.tolist())
+            terms, factors = ca.mtimes(ca.DM(pattern, self._factors), terms), np.ones(rows.size)
+        return [Block(terms, variables, indices, rows, factors)]
 
 
 def _stacked(scalars: list[Any]) -> Any:
