@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import degenopt_pyomo  # noqa: F401  (where no .pth file is read, as in a zip or a frozen program)
+from degenopt._check import check_optimality
 from degenopt._errors import ComponentWarning, InputError
 from degenopt._interfaces.casadi import from_casadi
 from degenopt._interfaces.cutest import from_cutest
@@ -25,6 +26,7 @@ from degenopt._nl.reader import read_nl
 from degenopt._polish import polish
 from degenopt._run.result import Record, Result, Status
 from degenopt._solve import solve
+from degenopt._verdict.verdict import Verdict
 
 if TYPE_CHECKING:
     from degenopt._comparison.compare import compare
@@ -44,7 +46,9 @@ __all__ = [
     "Scaling",
     "Status",
     "Usage",
+    "Verdict",
     "check_derivatives",
+    "check_optimality",
     "compare",
     "diagnose",
     "from_casadi",

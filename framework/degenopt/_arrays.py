@@ -29,6 +29,11 @@ def largest(vector: Vector) -> float:
     return size
 
 
+def generic(size: int, seed: int = 0) -> Vector:
+    """Fixed numbers between −1 and 1 with no pattern that a model is likely to share."""
+    return np.sin(np.arange(1.0 + seed, 1.0 + seed + size) ** 2)
+
+
 def dense(matrix: Matrix) -> Vector:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 

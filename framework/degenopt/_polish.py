@@ -12,13 +12,13 @@ from degenopt._method.chosen import warn_of_idle
 from degenopt._method.context import Context
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
-from degenopt._run import kkt
 from degenopt._run.driver import Driver
 from degenopt._run.multipliers import with_good_multipliers
-from degenopt._run.progress import NEARLY
+from degenopt._run.progress import NEARLY, scaled_infeasibility
 from degenopt._run.result import Result
 from degenopt._run.start import first_iterate
 from degenopt._solve import check_options
+from degenopt._verdict.conditions import Conditions
 
 _HAIR = 1e-13  # how far the point may be moved off a bound at which a derivative is undefined
 
@@ -61,7 +61,7 @@ def polish(
         start = with_good_multipliers(given, context)
         result = Driver(start, context, max_iterations).run()
         error, given = min(((_error(it, tol), it) for it in (given, start)), key=itemgetter(0))
-        if not result.kkt_error <= error or _has_wandered(given, result):
+        if not result.kkt_error <= max(error, tol * result.success) or _has_wandered(given, result):
             result = Driver(given, context, 0).keep_start(result)
     warn_of_idle(components, context)
     return result
@@ -77,12 +77,13 @@ def given_point(
 
 
 def _error(iterate: Iterate, tol: float) -> float:
-    return kkt.errors(iterate, iterate.form, tol).reported
+    conditions = Conditions(iterate.form.original, iterate.user_point, iterate.user_multipliers[0])
+    return conditions.error_at(tol)
 
 
 def _has_wandered(given: Iterate, result: Result) -> bool:
     """Whether a nearly feasible point was given up for one with a worse objective."""
-    if kkt.infeasibility(given) > NEARLY:
+    if scaled_infeasibility(given) > NEARLY:
         return False
     form = given.form
     of_bounds = result.bound_multipliers * form.units

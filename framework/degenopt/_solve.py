@@ -99,6 +99,7 @@ def solve(
     warm = multipliers is not None or isinstance(x0, Result)
     method = _suited(method, problem, components)
     context = Context(method, tol=tol, time_limit=time_limit, warm=warm, **components)
+    context.chosen = frozenset(chosen := chosen_components(method) | components)
     table = None
     with np.errstate(all="ignore"):
         start = first_iterate(problem, x0, multipliers, bound_multipliers, context=context)
@@ -116,7 +117,7 @@ def solve(
         _ANALYSES[family] = context.analysis
     if table:
         table.summarize(result)
-    warn_of_idle(chosen_components(method) | components, context)
+    warn_of_idle(chosen, context)
     return result
 
 

@@ -50,7 +50,11 @@ AUGMENTED_LAGRANGIAN = evolve(
 AUTO = evolve(
     INTERIOR_POINT,
     summary="The barrier method, then sSQP; the other hooks if that fails.",
-    algorithm=Restarts(Endgame(adjust_first=False), (Barrier(0.1, 1.0), "filter", "multipliers")),
+    algorithm=Restarts(
+        Endgame(adjust_first=False),
+        (Barrier(0.1, 1.0), "filter", "multipliers"),
+        equations="newton",
+    ),
     qp=FactorizationQP(bends=5),
 )
 

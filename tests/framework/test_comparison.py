@@ -193,12 +193,20 @@ def test_the_judge_takes_a_point_beyond_a_bound_as_it_is():
     assert errors(problem, np.array([1, -1e-8]), np.array([1e8]))[0] == pytest.approx(1e-8)
 
 
-def test_an_error_of_a_few_digits_in_tiny_terms_is_solved_but_not_sharp():
-    """At x = 1 + 2·10⁻⁵, the row 10⁻⁶(x − 1) is off by 10⁻⁵ of its terms 10⁻⁶x and 10⁻⁶."""
-    limits = {"constraint_lower": 1e-6, "constraint_upper": 1e-6}
-    problem = from_numpy(lambda x: 0.0, [2], constraints=lambda x: 1e-6 * x, **limits)
-    near, far = (errors(problem, np.array([x]), np.zeros(1)) for x in (1 + 2e-5, 1 + 2e-3))
-    assert [*near, *far] == pytest.approx([1e-6, 1e-5, 1e-3, 1e-3], rel=1e-2)
+def test_the_judge_is_a_plain_kkt_error():
+    """For min 4x with x ≥ 10, at 10.1 the slack is 1% and y = −4 is as large as the gradient."""
+    problem = from_numpy(
+        lambda x: 4 * x[0],
+        [12],
+        constraints=lambda x: x,
+        constraint_lower=10,
+        constraint_upper=np.inf,
+    )
+    assert errors(problem, np.array([10.1]), np.array([-4.0])) == pytest.approx((0.1 / 10.1,) * 2)
+    assert errors(problem, np.array([10.0]), np.array([-3.0])) == pytest.approx((0.25, 0.25))
+    assert errors(problem, np.array([9.0]), np.array([-4.0])) == pytest.approx((0.1, 0.1))
+    weak = from_numpy(lambda x: x[0] ** 2 / 2, [1], lower=0)
+    assert errors(weak, np.array([1e-4]), np.zeros(0)) == pytest.approx((1e-8, 1e-4))
 
 
 def made_up():

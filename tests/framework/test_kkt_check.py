@@ -28,10 +28,11 @@ def test_feasibility_counts_in_the_users_units(sign, lower):
     assert has_error(at(2e-11), 2e-5)
 
 
-def test_a_violation_counts_against_its_limit():
-    limits = {"constraint_lower": 1e4, "constraint_upper": 1e4}
-    assert judged(lambda x: 0.0, [1e4 + 5e-5], constraints=lambda x: x, **limits).success
-    assert has_error(judged(lambda x: 0.0, [1e4 + 1], constraints=lambda x: x, **limits), 1e-4)
+@pytest.mark.parametrize("limit", [1.0, 1e4])
+def test_a_violation_counts_the_same_at_any_origin(limit):
+    row = {"constraints": lambda x: x, "constraint_lower": limit, "constraint_upper": limit}
+    assert judged(lambda x: 0.0, [limit + 5e-9], **row).success
+    assert has_error(judged(lambda x: 0.0, [limit + 5e-5], **row), 5e-5)
 
 
 def test_stationarity_counts_in_the_users_units():
@@ -72,11 +73,11 @@ def test_a_far_row_may_keep_a_multiplier_as_small_as_the_tolerance():
     assert has_error(at(1e-5), 1e-5)
 
 
-def test_the_scaled_problem_must_pass_too():
-    """In the user's units the slope of 10⁻¹² is negligible, and so it is beside its terms."""
-    arguments = lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-10], None
-    assert judged(*arguments, AS_GIVEN).success
-    assert not judged(*arguments, Scaling(1.0, 1.0, 2.0**20)).success
+@pytest.mark.parametrize("scaling", [AS_GIVEN, Scaling(1.0, 1.0, 2.0**20)])
+def test_the_runs_scaling_has_no_say(scaling):
+    """Both slopes are below tol, and only the second point is further than that from 1."""
+    assert judged(lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-10], None, scaling).success
+    assert not judged(lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-7], None, scaling).success
 
 
 @pytest.mark.parametrize("row", [1e-12, 1e-20])

@@ -14,7 +14,7 @@ from degenopt import (
     InputError,
     Problem,
     Scaling,
-    compare,
+    check_optimality,
     from_numpy,
     from_pyomo,
     polish,
@@ -22,7 +22,6 @@ from degenopt import (
     solve,
 )
 from degenopt._cli import main
-from degenopt._comparison.trial import errors
 from degenopt.protocols import Move
 from degenopt.testing import degenerate_problems
 from degenopt.testing._role_properties import flattened
@@ -59,7 +58,7 @@ def test_no_units_make_a_wrong_point_optimal(known, data, scaling):
     if abs(x / units - known.solution).max() > 1e-4:
         assert not solve(other, x0=x, multipliers=y, max_iterations=0, scaling=scaling).success
         assert not polish(other, x, y, tol=1e-8, max_iterations=0, scaling=scaling).success
-        assert errors(other, x, y)[0] > 1e-8
+        assert not check_optimality(other, x, y)
 
 
 @pytest.mark.parametrize("method", GLOBAL_METHODS)
@@ -201,7 +200,7 @@ def test_a_tiny_equation_is_not_met_by_zeros(row, scaling):
         lambda x: 0.0, [1, 1], constraints=lambda x: row(x) - 1e-14, constraint_lower=0, lower=0
     )
     assert not solve(problem, algorithm=Scripted([0, 0]), scaling=scaling).success
-    assert errors(problem, np.zeros(2), np.zeros(1))[0] > 1e-4
+    assert not check_optimality(problem, [0, 0])
     result = solve(problem, scaling=scaling)
     assert result.success
     assert row(result.x) == pytest.approx(1e-14, rel=1e-6, abs=0)
@@ -251,7 +250,7 @@ def test_rounding_in_large_terms_is_forgiven():
         assert result.success
         assert result.x == pytest.approx([2**0.5, 3 / 2**0.5], rel=1e-12)
         assert abs(problem.constraints(result.x)).max() > 1e-6
-    assert compare(problem, ["auto"], progress=False).summary()[0]["solved"] == 1
+        assert check_optimality(problem, result)
 
 
 def test_rounding_does_not_excuse_a_point_that_has_run_away():

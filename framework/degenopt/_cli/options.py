@@ -12,7 +12,7 @@ from degenopt._errors import InputError, unknown
 from degenopt._files import read_text
 from degenopt._method.registry import plugins, resolve
 from degenopt._method.roles import ROLES
-from degenopt._run.progress import DEFAULT_TOL
+from degenopt._verdict.conditions import DEFAULT_TOL
 
 
 def _number(word: str) -> float:

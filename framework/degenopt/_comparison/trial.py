@@ -15,11 +15,7 @@ from degenopt._comparison.inputs import Solver
 from degenopt._comparison.peers import PEERS, Answer, Prepared, pounce
 from degenopt._comparison.usage import usage_text
 from degenopt._errors import InputError
-from degenopt._form.iterate import Evaluation, Iterate
-from degenopt._form.scaler import Scaler
 from degenopt._model.problem import Problem, inside
-from degenopt._run.start import first_iterate
-from degenopt._run.terms import Terms
 from degenopt._solve import solve
 
 SOLVED, SHARP, FALSE = 1e-6, 1e-9, 1e-4
@@ -31,52 +27,23 @@ T = TypeVar("T")
 def errors(problem: Problem, x: Vector, y: Vector) -> tuple[float, float]:
     """The KKT error with complementarity as a product, and as min(multiplier, slack).
 
-    Only x and y are taken from the solver; the bounds' multipliers follow from stationarity.
-    Each residual counts in the model's units, less its rounding error, and against its own terms.
-    The latter asks more than an interior solver gives by default. So in the first error it counts
-    as no more than SOLVED, unless it shows the answer to be false.
+    It shares nothing with the solver's own verdict. Only x and y are taken from the solver; the
+    bounds' multipliers follow from stationarity. A multiplier counts against max(1, ‖∇f‖∞), and a
+    violation or a slack against max(1, |value|).
     """
     gradient = -problem.gradient(x) if problem.maximize else problem.gradient(x)
-    jacobian, values = problem.jacobian(x), np.r_[problem.constraints(x), x]
-    z = -gradient - y @ jacobian
-    if not np.isfinite(np.r_[values, z]).all():
+    values = np.r_[problem.constraints(x), x]
+    multipliers = np.r_[y, -gradient - y @ problem.jacobian(x)] / max(1.0, largest(gradient))
+    if not np.isfinite(np.r_[values, multipliers]).all():
         return math.inf, math.inf
-    relative, of_values, of_slopes = _in_no_units(problem, x, y, z)
     lower = np.r_[problem.constraint_lower, problem.lower]
     upper = np.r_[problem.constraint_upper, problem.upper]
-    multipliers = np.r_[y, z]
-    weights = np.maximum(np.abs(multipliers) - np.r_[0 * y, of_slopes], 0.0)
-    weights /= max(1.0, largest(gradient))
     nearest = np.clip(values, lower, upper)
     sizes = np.maximum(1.0, np.abs(nearest))
-    slacks = np.where(multipliers > 0, upper - nearest, nearest - lower)
-    slacks, violations = (
-        np.maximum(gap - of_values, 0.0) / sizes for gap in (slacks, np.abs(values - nearest))
-    )
-    gaps = weights * np.minimum(slacks, 1.0), np.minimum(weights, slacks)
-    product, natural = (largest(np.r_[violations, gap]) for gap in gaps)
-    capped = relative if relative > FALSE else min(relative, SOLVED)
-    return largest(np.array([product, capped])), largest(np.array([natural, relative]))
-
-
-def _in_no_units(problem: Problem, x: Vector, y: Vector, z: Vector) -> tuple[float, Vector, Vector]:
-    """The error relative to the terms, and the rounding error in c(x) and x, and in z."""
-    with np.errstate(all="ignore"):
-        try:
-            start = first_iterate(problem, None, None)
-        except InputError:  # a peer may cope with a start that we refuse
-            start = Iterate.at(problem, x)
-        form = Scaler(problem).scaled(start, problem.x0).form
-        units = form.units
-        multipliers = form.from_user(np.r_[y, z * units])
-        evaluation = Evaluation(form.problem, x / units)
-        evaluation.x = x / units  # also beyond a bound, since z belongs to this very point
-        terms = Terms(Iterate(form, evaluation, multipliers))
-        relative = terms.error(SHARP, 0.0, is_lenient=True)
-        rows, slopes = terms.rounding(form)
-    of_values = np.zeros(problem.m + problem.n)
-    of_values[form.source] = rows / form.user_factors
-    return relative, of_values, slopes / units / abs(form.objective_scale)
+    violation = largest((values - nearest) / sizes)
+    slacks = np.where(multipliers > 0, upper - nearest, nearest - lower) / sizes
+    product = largest(multipliers * np.minimum(slacks, 1.0))
+    return max(violation, product), max(violation, largest(np.minimum(abs(multipliers), slacks)))
 
 
 @frozen

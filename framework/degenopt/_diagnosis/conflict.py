@@ -13,7 +13,6 @@ from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._run.certificate import Member, conflict_at, described
-from degenopt._run.kkt import user_point
 from degenopt._run.result import Result, Status
 from degenopt._solve import solve
 
@@ -37,7 +36,7 @@ class Conflict:
 
     def __init__(self, point: Iterate, run: Result | None, lp: LPBackend) -> None:
         form, problem = point.form, point.form.original
-        self._problem, self._lp, self._x = problem, lp, user_point(point)
+        self._problem, self._lp, self._x = problem, lp, point.user_point
         self._factors = np.r_[np.ones(problem.m), 1 / form.units]  # of c and x, to natural units
         self._factors[form.source] = form.user_factors
         self._names = problem.constraint_names + problem.variable_names

@@ -14,7 +14,6 @@ from degenopt._diagnosis.multiplier_set import MultiplierSet
 from degenopt._diagnosis.refine import Measured, newton_step, residual
 from degenopt._form.rank import shortest_move
 from degenopt._method.context import Context
-from degenopt._run.kkt import user_multipliers
 
 # Each pair is an exponent of η, or a multiple of it, and the floor that rounding error calls for.
 _SLACK, _MULTIPLIER, _ACCURACY = (0.6, 1e-9), (0.5, 1e-8), (100, 1e-11)
@@ -54,7 +53,7 @@ class Geometry:
         self.signed: Mask = np.r_[~form.is_equality[self.rows], np.zeros(fixed, bool)]
         all_names = problem.constraint_names + problem.variable_names
         self.names = [all_names[at] for at in source.tolist()]
-        of_fixed = (user_multipliers(iterate)[1] * form.units)[form.fixed]
+        of_fixed = (iterate.user_multipliers[1] * form.units)[form.fixed]
         of_fixed = np.nan_to_num(of_fixed * abs(form.objective_scale))
         multipliers = np.r_[iterate.multipliers[self.rows], of_fixed]
 

@@ -13,7 +13,7 @@ from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.problem import Problem
 from degenopt._polish import given_point
-from degenopt._run import kkt
+from degenopt._run.kinks import beyond_domain
 from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.result import Result, Status
 
@@ -50,9 +50,9 @@ class Place:
         if self.distance <= RADIUS and (nearby := refined(start, context)).is_kkt_point:
             self.is_near_kkt_point, self.point = True, nearby
             self.distance = distance(nearby.iterate, self.x)
-        elif self.status is Status.EVALUATION_ERROR and (edge := kkt.beyond_domain(start)):
+        elif self.status is Status.EVALUATION_ERROR and (edge := beyond_domain(start)):
             self.note_undefined(undefined_functions(problem, edge.x), "just beyond this point")
-        self.x = kkt.user_point(self.point.iterate)
+        self.x = self.point.iterate.user_point
         if self.is_near_kkt_point:  # so that what vanishes in the report does so at this x
             is_residue = self.point.magnitudes.is_zero & (np.abs(self.point.iterate.x) < ROUNDING)
             self.x = np.clip(self.x * ~is_residue + 0.0, problem.lower, problem.upper)

@@ -16,8 +16,8 @@ from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
 from degenopt._form.values import Stabilization, Step
 from degenopt._method.context import Context
-from degenopt._run import kkt
 from degenopt._run.multipliers import with_good_multipliers
+from degenopt._verdict.conditions import Conditions
 
 RADIUS = 1e-2  # how far, in the variables' own units, a KKT point may be and still count as near
 _PROBE = 1e-3  # the relative move over which curvature is measured
@@ -97,12 +97,13 @@ def _distance(x: Vector, other: Vector) -> float:
 
 def refined(start: Iterate, context: Context) -> Measured:
     """The most accurate point that polishing reaches without leaving the neighbourhood."""
-    given = kkt.user_point(start)
+    given = start.user_point
     start = with_good_multipliers(_normalized(start), context)
     point = _settled(measured(start, given), given, _looks_solved(start), context)
     if point.is_kkt_point and point.uncertainty <= RADIUS:
         return point
-    if not kkt.errors(start, start.form, _LOOKS_SOLVED).worst <= _LOOKS_SOLVED:
+    conditions = Conditions(start.form.original, given, start.user_multipliers[0])
+    if not conditions.error_at(_LOOKS_SOLVED) <= _LOOKS_SOLVED:
         return point
     # Where no multiplier exists, as between two discs that touch, the error looks the same at
     # every scale. The solver's own check has passed the point, so its small values are zeros.

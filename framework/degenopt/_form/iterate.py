@@ -138,6 +138,21 @@ class Iterate:
         ratio = self.form.factor / form.factor * (form.objective_scale / self.form.objective_scale)
         return Iterate(form, self.evaluation, self.multipliers * ratio)
 
+    @property
+    def user_point(self) -> Vector:
+        """z in the user's units."""
+        return np.asarray(self.x * self.form.units)
+
+    @property
+    def user_multipliers(self) -> tuple[Vector, Vector]:
+        """y and z in the user's convention. A fixed variable's is whatever stationarity asks."""
+        form = self.form
+        stacked = form.to_user(self.multipliers)
+        y, z = stacked[: form.problem.m], stacked[form.problem.m :]
+        if form.fixed.size:
+            z[form.fixed] = -self.evaluation.stationarity(y)[form.fixed]
+        return y, z / form.units
+
     @_once
     def objective(self) -> float:
         """φ(z)."""

@@ -36,6 +36,8 @@ class Context:
         Whether the run was given multipliers to start from.
     local
         Whether the run is to stay at a KKT point whatever its curvature.
+    chosen
+        The roles for which the user has replaced the method's component.
     system
         The run's `NewtonSystem`, which keeps the sparsity analysis from step to step.
 
@@ -70,6 +72,7 @@ class Context:
     ) -> None:
         method = resolve("method", method)
         self.tol, self.warm, self.local = tol, warm, method.local
+        self.chosen = frozenset(components)
         self._ledger, self.analysis = Ledger(), Analysis()
         self._scaler: Scaler | None = None
         self._states: dict[int, tuple[Any, Any]] = {}

@@ -1,8 +1,10 @@
 """How far a problem's derivatives can be trusted."""
 
+from collections.abc import Callable
+
 from attrs import frozen
 
-from degenopt._arrays import EPSILON
+from degenopt._arrays import EPSILON, Matrix, Vector
 
 
 @frozen
@@ -20,3 +22,28 @@ class Accuracy:
     @property
     def is_exact(self) -> bool:
         return self.precision == EPSILON and not self.is_differenced
+
+
+@frozen(eq=False)
+class Differences:
+    """First derivatives that were differenced with care at one point.
+
+    Attributes
+    ----------
+    noise
+        That of each constraint, and last of the objective; 0 where rounding explains all.
+    errors
+        From y, the error in each entry of the gradient of f + y·c.
+    relative_error
+        From y, the largest error of a function's slopes, or of the Lagrangian's, beside the
+        function's slopes and their change over x's size.
+    lengths
+        For each variable, about the move over which the functions bend.
+    """
+
+    gradient: Vector
+    jacobian: Matrix
+    noise: Vector
+    errors: Callable[[Vector], Vector]
+    relative_error: Callable[[Vector], float]
+    lengths: Vector

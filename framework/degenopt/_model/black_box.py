@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector
-from degenopt._model.accuracy import Accuracy
+from degenopt._arrays import Matrix, Vector, largest
+from degenopt._model.accuracy import Accuracy, Differences
+from degenopt._model.noise import DEVIATIONS
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget, Remembered
-from degenopt._model.slopes import Slopes, Stage
+from degenopt._model.slopes import Slopes
 
 
 class BlackBox(Problem):
@@ -72,7 +73,7 @@ class BlackBox(Problem):
 
     def sharpen(self) -> bool:
         """End the use of forward differences, and say whether any were still in use."""
-        was_rough = any(it.stage is Stage.FORWARD for it in self._differenced)
+        was_rough = any(it.is_forward for it in self._differenced)
         for slopes in self._differenced:
             slopes.sharpen()
         return was_rough
@@ -82,8 +83,53 @@ class BlackBox(Problem):
         weights = np.ones(1), *np.split(y, self._ends)[:-1]
         for slopes, weight in zip((self._slope, *self._blocks), weights, strict=True):
             if isinstance(slopes, Slopes):
-                doubt += slopes.doubt(x, weight)
+                doubt += slopes.errors(x, weight)
         return doubt
+
+    def measured_differences(self, x: Vector) -> Differences | None:
+        if not self._differenced:
+            return None
+        ends, each = [0, *self._ends.tolist(), self.m + 1], (*self._blocks, self._slope)
+        found = [
+            (slice(ends[at], ends[at + 1]), slopes.stencil, slopes.measured(x))
+            for at, slopes in enumerate(each)
+            if isinstance(slopes, Slopes)
+        ]
+        noise, lengths, poorest = np.zeros(self.m + 1), np.full(self.n, np.inf), 0.0
+        curvatures = np.zeros(self.n)
+        for rows, stencil, (estimate, noise[rows], errors, own) in found:
+            steps = np.where(estimate.steps > 0, estimate.steps, np.inf)
+            sizes = np.maximum(np.abs(x), np.minimum(own, 1.0))
+            ratios = (sizes / steps)[stencil.columns]
+            bends = 0 * ratios if estimate.bends is None else np.abs(estimate.bends)
+            changes = np.abs(estimate.slopes) * sizes[stencil.columns] + bends * ratios**2
+            if rows.start == self.m:
+                curvatures = bends / steps**2
+            lengths = np.minimum(lengths, np.where(stencil.most(changes) > 0, own, np.inf))
+            most, blur = np.zeros((2, errors.size))
+            np.maximum.at(most, stencil.rows, changes)
+            np.maximum.at(blur, stencil.rows, ratios * (changes > 0))
+            poorest = max(poorest, largest((DEVIATIONS * errors * blur / most)[most > 0]))
+
+        def errors_for(y: Vector) -> Vector:
+            weights, total = np.abs(np.append(y, 1.0)), np.zeros(self.n)
+            for rows, stencil, it in found:
+                total += stencil.slope_errors(weights[rows] * it.errors, it.estimate.steps)
+            # The multipliers carry one column's error into the others.
+            return DEVIATIONS * (
+                np.maximum(total, np.median(total * lengths) / lengths) if y.any() else total
+            )
+
+        def relative_error(y: Vector) -> float:
+            if not (y.any() and self.accuracy.differenced_jacobian):
+                return poorest
+            slope = max(largest(gradient * lengths), largest(curvatures * lengths**2))
+            of_rows = errors_for(y) - errors_for(1e-300 * y)
+            return max(poorest, largest(of_rows * lengths) / slope) if slope else poorest
+
+        gradient = self.gradient(x)
+        lengths = np.where(np.isfinite(lengths), lengths, np.maximum(np.abs(x), 1.0))
+        return Differences(gradient, self.jacobian(x), noise, errors_for, relative_error, lengths)
 
 
 def _as_a_row(problem: Problem, x: Vector) -> Vector:

@@ -1,31 +1,46 @@
 """A function's noise, from what a cubic leaves of eight values (after Moré and Wild, 2011)."""
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Mask, Vector, generic
 from degenopt._model.stencil import Batch
 
-_POINTS, _ORDER = 8, 4  # a cubic takes up the smooth part, and leaves four degrees of freedom
-_SPACINGS = 1e-6, 1e-4, 1e-2, 1e-1  # relative; the wider ones find the treads of a rounded output
-_JITTER = np.sin(np.arange(_POINTS) ** 2.0) / 4  # even spacing can hide a periodic noise
+DEVIATIONS = 3.0  # noise is seldom larger than so many times its estimate
+_POINTS = 8
+_DEGREE = 3  # a cubic takes up the smooth part, and leaves four degrees of freedom
+_PLACES = np.arange(_POINTS) + generic(_POINTS, -1) / 4  # even spacing can hide a periodic noise
+_SMOOTH = np.linalg.qr(np.vander(_PLACES / _POINTS, _DEGREE + 1))[0]
 _MARGIN = 2.0  # an estimate from so few may be that much too low
 
 
-def noise(batch: Batch, x: Vector, direction: Vector) -> Vector:
-    """The standard deviation of each row's noise, along a direction in which x may move by 1."""
+def noise(
+    batch: Batch,
+    x: Vector,
+    direction: Vector,
+    spacings: Sequence[float],
+    is_wanted: Mask | bool = True,
+) -> Vector:
+    """The standard deviation of each row's noise, at the least spacing that changes its value.
+
+    Wider spacings are tried only for the rows that are wanted.
+    """
     found: Vector = np.full(batch([x])[0].size, np.nan)
-    places = np.arange(_POINTS) + _JITTER
-    smooth = np.linalg.qr(np.vander(places / _POINTS, _ORDER))[0]
-    for spacing in _SPACINGS:
-        values = np.array(batch([x + spacing * it * direction for it in places]))
+    for spacing in spacings:
+        values = np.array(batch([x + spacing * it * direction for it in _PLACES]))
         changes = values - values[0]
-        rough = changes - smooth @ (smooth.T @ changes)
-        deviations = np.sqrt((rough**2).sum(axis=0) / (_POINTS - _ORDER))
+        rough = changes - _SMOOTH @ (_SMOOTH.T @ changes)
+        deviations = np.sqrt((rough**2).sum(axis=0) / (_POINTS - _DEGREE - 1))
         is_resolved = np.count_nonzero(np.diff(values, axis=0), axis=0) >= _POINTS // 2
-        is_last = math.isclose(spacing, _SPACINGS[-1])
-        found = np.where(np.isnan(found) & (is_resolved | is_last), deviations, found)
-        if not np.isnan(found).any():
+        found = np.where(np.isnan(found) & is_resolved, deviations, found)
+        if not (np.isnan(found) & is_wanted).any():
             break
-    return np.nan_to_num(_MARGIN * found)
+    return np.nan_to_num(_MARGIN * found, posinf=0.0)
+
+
+def probe_direction(x: Vector, lower: Vector, upper: Vector, sizes: Vector) -> Vector:
+    """A generic move by about these sizes, towards the farther bound and not beyond it."""
+    ahead, behind = upper - x, x - lower
+    sizes = np.minimum(sizes, np.maximum(ahead, behind)) * (0.75 + generic(x.size) / 4)
+    return np.where(ahead >= behind, sizes, -sizes)

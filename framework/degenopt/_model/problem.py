@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Matrix, Vector
+from degenopt._arrays import EPSILON, Matrix, Vector, generic
 from degenopt._errors import InputError
 from degenopt._model import coerce, differences
-from degenopt._model.accuracy import Accuracy
+from degenopt._model.accuracy import Accuracy, Differences
 from degenopt._model.sampled import Differencing
 from degenopt._model.scaling import Scaling
 
@@ -250,6 +250,10 @@ class Problem:
         precision = self.accuracy.precision
         return np.full(self.n, 0.0 if precision == EPSILON else 10 * precision)
 
+    def measured_differences(self, x: Vector) -> Differences | None:
+        """The differenced derivatives at x with their errors, in a run that has any."""
+        return None
+
     def sparsity(self) -> Matrix | None:
         """Which variables each constraint has, where that is known without evaluating."""
         return None
@@ -272,8 +276,8 @@ class Problem:
     @cached_property
     def _sparse_hessian(self) -> differences.SparseHessian:
         gradient = self._lagrangian_gradient(np.random.default_rng(0).uniform(1, 2, self.m))
-        generic = nudged(self, self.x0, 1e-2)
-        return differences.SparseHessian(gradient, generic, self.lower, self.upper)
+        elsewhere = nudged(self, self.x0, 1e-2)
+        return differences.SparseHessian(gradient, elsewhere, self.lower, self.upper)
 
 
 def _either(given: ArrayLike | None, own: Vector) -> ArrayLike:
@@ -291,6 +295,5 @@ def inside(problem: Problem, x: Vector, margin: float) -> Vector:
 def nudged(problem: Problem, x: Vector, size: float, seed: int = 0) -> Vector:
     """A generic point within the bounds, at a relative distance of about `size` from x."""
     x = inside(problem, x, size)
-    offsets = np.sin(np.arange(1.0 + seed, 1.0 + seed + x.size) ** 2)
     room = np.minimum(np.maximum(1.0, np.abs(x)), problem.upper - problem.lower)
-    return inside(problem, x + size * room * offsets, size / 10)
+    return inside(problem, x + size * room * generic(x.size, seed), size / 10)

@@ -1,5 +1,7 @@
 """A problem with its variables in other units."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -24,6 +26,12 @@ class RescaledProblem(Problem):
         self.variable_names = original.variable_names
         self.constraint_names = original.constraint_names
         self.scaling = None
+
+    def updated(self, **changes: Any) -> "RescaledProblem":  # type: ignore[override]
+        """The original with these changes, which are in this problem's units, rescaled alike."""
+        for name in changes.keys() & {"x0", "lower", "upper"}:
+            changes[name] = None if changes[name] is None else self.units * changes[name]
+        return RescaledProblem(self.original.updated(**changes), self.units)
 
     @property
     def accuracy(self) -> Accuracy:

@@ -45,6 +45,11 @@ class Stencil:
         np.maximum.at(result, self.columns, entries)
         return result
 
+    def slope_errors(self, of_rows: Vector, steps: Vector) -> Vector:
+        """The error in each column's sum of slopes, from that in each row's differences."""
+        sums = np.bincount(self.columns, of_rows[self.rows], self.shape[1])
+        return np.asarray(sums / np.where(steps > 0, steps, np.inf))
+
     def estimate(
         self,
         batch: Batch,

@@ -1,30 +1,39 @@
-"""The one loop that runs every method: termination, limits, history and the final verdict."""
+"""The one loop that runs every method: limits, history, and asking for the verdict."""
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import chain
 
 import numpy as np
+from attrs import evolve
 
-from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.values import Move
 from degenopt._method.context import Context
-from degenopt._run import kkt, multipliers, rays
-from degenopt._run.curvature import way_down
-from degenopt._run.kinks import kinked
+from degenopt._run import multipliers, rays
+from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
+from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
-from degenopt._run.progress import NEARLY, Progress
+from degenopt._run.progress import (
+    NEARLY,
+    Progress,
+    minimized,
+    scaled_infeasibility,
+)
 from degenopt._run.result import Record, Result, Status
 
-_CHEAP = 0.1  # a step that cuts the error by this factor promises that the next one will too
-_LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
+_PATIENCE = 100  # iterations in which a nearly solved point's error does not halve
 _STRETCH = 25  # iterations between two looks along the way that the iterates are taking
+_LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
+_TRAIL = 50  # iterates among which a kink is looked for
+_RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
+_TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
 
 class Driver:
-    """One run. It asks the algorithm for moves and believes only its own checks."""
+    """One run. It asks the algorithm for moves, and believes nothing but the verdict."""
 
     def __init__(
         self,
@@ -38,9 +47,14 @@ class Driver:
         self._callback, self._identify = callback, identify
         self._began = time.perf_counter()
         self._first = self._last = start
-        self._is_cold = not context.warm
+        self._problem = start.form.original
         self._progress = Progress(start, context.tol)
         self._history: list[Record] = []
+        self._trail: deque[Iterate] = deque(maxlen=_TRAIL)
+        self._examiner = Examiner(start, context, self._progress)
+        self._solution: Judged | None = None
+        self._solved_at = 0
+        self._lowest_refuted, self._returns = math.inf, 0
         self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
 
     def run(self) -> Result:
@@ -57,168 +71,182 @@ class Driver:
         return self._result(Status.INTERRUPTED if was_stopped else Status.STALLED)
 
     def _iterate(self) -> Status:
-        context, progress = self._context, self._progress
-        may_be_solution = self._is_cold and not progress.is_solved and context.time_left
-        if may_be_solution and (solution := multipliers.as_a_solution(self._first, context)):
-            status = self._go_on(Move(solution, "estimate", math.nan))
-        else:
-            status = self._follow(context.algorithm.run(self._first, context))
-        while (lower := self._way_down(status)) is not None:
-            status = self._go_on(Move(lower, "curvature", math.nan))
-        if progress.is_solved and (tamed := multipliers.tamed(progress.best, context)):
-            status = self._go_on(Move(tamed, "estimate", math.nan))
-        return status
+        """Follow the algorithm, and go on from each point that the verdict's search finds."""
+        context, start = self._context, self._first
+        outcome = self._after(self._examiner.at_start(start))
+        may_be_solution = not (outcome or context.warm) and context.time_left
+        if may_be_solution and (solution := multipliers.as_a_solution(start, context)):
+            outcome = Move(solution, "estimate", math.nan)
+        outcome = outcome or self._follow(context.algorithm.run(start, context))
+        while isinstance(outcome, Move):
+            outcome = self._go_on(outcome)
+        return outcome
 
-    def _go_on(self, move: Move) -> Status:
+    def _go_on(self, move: Move) -> Status | Move:
         """Make a move of the driver's own, and run the algorithm as from a warm start there."""
-        context = self._context
-        self._progress.forget_best()
+        context, last = self._context, self._last
+        point = in_form_of(last, move.iterate)
+        if not is_nearby(point, last):
+            if end := rays.along_a_ray(point, point.x - last.x, self._first):
+                self._last = end
+                return Status.UNBOUNDED
+            point = context.rescaled(point)
+        self._progress.forget_nearest()
         context.warm = True
-        return self._follow(chain([move], context.algorithm.run(move.iterate, context)))
+        moves = chain([evolve(move, iterate=point)], context.algorithm.run(point, context))
+        return self._follow(moves, is_ours=True)
 
-    def _way_down(self, status: Status) -> Iterate | None:
-        """A better point beside a KKT point, which steps may have reached or only crept up to."""
-        best = self._progress.best
-        has_crept = status is Status.STALLED and self._progress.is_nearly_solved
-        if self._context.local or not (self._progress.is_solved or has_crept):
-            return None
-        is_untested = (
-            self._is_cold
-            and best.form is self._first.form
-            and largest(best.x - self._first.x) <= NEARLY
-        )
-        return way_down(best, self._context.system, is_untested, self._progress.trail)
-
-    def _follow(self, moves: Iterable[Move]) -> Status:
+    def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> Status | Move:
+        """Until the run ends, or the driver has a move of its own. The first may be one."""
         context, progress, moves = self._context, self._progress, iter(moves)
-        record, previous = (self._history or [self.start])[-1], math.inf
         milestone, answer = self._last, progress.answer
         while True:
-            error = max(record.eta, progress.errors.strict)
-            if progress.is_solved and not self._is_worth_going_on(error, previous):
-                return Status.OPTIMAL
-            if rays.has_run_away(self._last, self._first):
-                return Status.UNBOUNDED
-            if progress.is_held_by_rounding:
-                return Status.STALLED
-            if record.iteration >= self._max_iterations:
+            if (count := len(self._history)) >= self._max_iterations:
                 return Status.ITERATION_LIMIT
             if not context.time_left:
                 return Status.TIME_LIMIT
-            if record.iteration % _STRETCH == _STRETCH - 1:
+            if count % _STRETCH == _STRETCH - 1:
                 if self._runs_away_from(milestone):
                     return Status.UNBOUNDED
-                if _is_no_better(progress.answer, answer) and kinked(progress.trail):
+                if _is_no_better(progress.answer, answer) and kinked(self._trail):
                     return Status.STALLED
                 milestone, answer = self._last, progress.answer
-            move = next(moves, None)
-            if move is None:
+            if (move := next(moves, None)) is None:
                 return self._why_stuck()
             if not move.iterate.is_finite:
                 return Status.EVALUATION_ERROR
-            previous, record = error, self._record(move, record.iteration + 1)
-            self._history.append(record)
+            previous = self._last
+            self._history.append(record := self._record(move, count + 1))
             if self._callback is not None and _asks_to_stop(self._callback, record):
                 return Status.INTERRUPTED
+            if rays.has_diverged(self._last, self._first) and (
+                rays.has_plunged(self._last, self._first) or self._runs_away_from(previous)
+            ):
+                return Status.UNBOUNDED
+            if outcome := self._after(self._examiner.if_due(self._last, is_ours), is_ours):
+                return outcome
+            if self._solution and count >= self._solved_at + _TRIES_FOR_LUCK:
+                return Status.OPTIMAL
+            if progress.idle > _PATIENCE and progress.is_nearly_solved:
+                return self._why_stuck()
+            is_ours = False
 
-    def _is_worth_going_on(self, error: float, previous: float) -> bool:
-        """From a solution: toward an unforgiven error within tol, while that comes cheaply."""
-        if self._progress.is_excused:
-            return False
-        is_cheap = self._context.tol < error <= _CHEAP * previous
-        return is_cheap or self._progress.may_round_better
+    def _after(self, judged: Judged | None, is_ours: bool = False) -> Status | Move | None:
+        """What a verdict means for the run. None leaves the next move to the algorithm."""
+        if judged is None:
+            return None
+        if judged.verdict:
+            return self._after_success(judged)
+        if judged.onward is None:
+            return None
+        if self._context.local and not is_nearby(judged.onward.iterate, judged.iterate):
+            return Status.STALLED
+        if not is_ours:
+            self._returns += minimized(judged.iterate) >= self._lowest_refuted
+            self._lowest_refuted = min(self._lowest_refuted, minimized(judged.iterate))
+        if judged.verdict.better is not None and not is_nearby(
+            judged.onward.iterate, judged.iterate
+        ):
+            self._solution = None  # other multipliers have shown what the first ones hid
+        return judged.onward if self._returns < _RETURNS else Status.STALLED
+
+    def _after_success(self, judged: Judged) -> Status | Move | None:
+        """Go on only for multipliers that are not huge, or for a smaller rounding error."""
+        earlier = self._solution
+        if earlier is None or judged.unrounded_error <= max(earlier.unrounded_error, NEARLY):
+            self._solution = judged
+        if earlier is None:
+            self._solved_at = len(self._history)
+            if tamed := multipliers.tamed(judged.iterate, self._context):
+                return Move(tamed, "estimate", math.nan)
+        return Status.OPTIMAL if judged.unrounded_error <= max(NEARLY, self._context.tol) else None
 
     def _runs_away_from(self, earlier: Iterate) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""
         last = self._last
-        if last.form is not earlier.form or last.objective >= earlier.objective:
+        if minimized(last) >= minimized(earlier):
             return False
-        end = rays.along_a_ray(last, last.x - earlier.x, self._first)
+        end = rays.along_a_ray(last, last.x - earlier.user_point / last.form.units, self._first)
         self._last = end or last
         return end is not None
 
     def _record(self, move: Move, iteration: int) -> Record:
         context, iterate = self._context, move.iterate
+        if iterate.form.original is not self._problem:
+            iterate = in_form_of(self._last, iterate)
         if iterate.infeasibility <= context.tol and not iterate.gradient.any():
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
         self._progress.note(iterate)
+        if not iterate.form.knows_curvature:
+            self._trail.append(iterate)
         return Record(
             iteration,
             move.phase,
-            kkt.user_point(iterate),
+            iterate.user_point,
             iterate.evaluation.objective,
             context.eta(iterate),
-            kkt.infeasibility(iterate),
+            scaled_infeasibility(iterate),
             move.stabilization,
             move.step_length,
             context.active_set.estimate(iterate, context) if self._identify else move.active,
             move.adjusted,
-            None if self._callback is None else kkt.user_multipliers(iterate),
+            None if self._callback is None else iterate.user_multipliers,
         )
 
-    def _why_stuck(self) -> Status:
-        if not self._context.time_left:
+    def _why_stuck(self) -> Status | Move:
+        context, progress = self._context, self._progress
+        if self._solution:
+            return Status.OPTIMAL
+        if not context.time_left:
             return Status.TIME_LIMIT
-        self._progress.settle()
-        if (evidence := self._progress.evidence_of_infeasibility) is not None:
+        if outcome := self._after(self._examiner.at_a_standstill()):
+            return outcome
+        if evidence := progress.evidence_of_infeasibility:
             self._last = evidence
             return Status.INFEASIBLE
-        if (
-            answer := self._progress.answer
-        ).infeasibility <= NEARLY and not self._progress.is_solved:
-            self._progress.try_instead(multipliers.with_good_multipliers(answer, self._context))
-        if not self._progress.is_nearly_solved and kkt.beyond_domain(self._last):
+        if self._runs_away_from(self._first):
+            return Status.UNBOUNDED
+        if not progress.is_nearly_solved and beyond_domain(self._last):
             return Status.EVALUATION_ERROR
         return Status.STALLED
 
     def _result(self, status: Status) -> Result:
-        self._progress.settle()
-        if self._progress.is_solved:
+        context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        point = self._last if is_evidence else self._progress.answer
+        judged = self._solution or self._examiner.judge(point)
+        iterate, verdict = judged.iterate, judged.verdict
+        if verdict:
             status = Status.OPTIMAL
-        elif (budget := self._context.budget).is_spent:  # the functions have turned NaN
-            is_late = time.monotonic() > budget.deadline
+        elif context.budget.is_spent:  # the functions have turned NaN
+            is_late = time.monotonic() > context.budget.deadline
             status = Status.TIME_LIMIT if is_late else Status.ITERATION_LIMIT
-        is_evidence = status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        iterate = self._last if is_evidence else self._progress.answer
-        y, z = kkt.user_multipliers(iterate)
-        errors, accuracy = self._progress.errors, iterate.form.problem.accuracy
-        if (
-            iterate is not self._progress.best
-            or not math.isfinite(errors.worst)
-            or not accuracy.is_exact
-        ):
-            errors = kkt.errors(
-                iterate, self._first.form, self._context.tol, trail=self._progress.trail
-            )
+        y, z = verdict.constraint_multipliers, verdict.bound_multipliers
+        if not verdict:
+            z = iterate.user_multipliers[1]
+        accuracy = self._problem.accuracy
         if accuracy.differenced_gradient or (accuracy.differenced_jacobian and y.any()):
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
         return Result(
             status,
-            explain(
-                status,
-                iterate,
-                self._progress,
-                max(errors.worst, self._progress.uncertainty),
-                self._context,
-            ),
+            explain(status, iterate, verdict, self._trail, context),
             iterate.evaluation.objective,
-            kkt.user_point(iterate),
+            iterate.user_point,
             y,
             z,
-            errors.reported,
-            self._context.eta(iterate),
+            verdict.kkt_error,
+            context.eta(iterate),
             time.perf_counter() - self._began,
             self.start,
             tuple(self._history),
             iterate.form.names,
-            self._context.usage,
+            context.usage,
         )
 
 
 def _is_no_better(answer: Iterate, earlier: Iterate) -> bool:
     """Whether both are feasible, and the objective has hardly fallen."""
-    now, before = kkt.minimized(answer), kkt.minimized(earlier)
+    now, before = minimized(answer), minimized(earlier)
     return earlier.infeasibility <= NEARLY and before - now <= _LEVEL * abs(before)
 
 

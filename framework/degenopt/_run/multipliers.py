@@ -10,7 +10,7 @@ from degenopt._form.iterate import Iterate
 from degenopt._form.newton import DROPPED
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._method.context import Context
-from degenopt._run import kkt
+from degenopt._run.progress import scaled_error
 
 _WEIGHTS = 1e-8, 1e-11, 1e-14, 1e-17  # beside the squares of the Jacobian's singular values
 _ROUNDING = 1e-13  # a relative misfit that no estimate improves on
@@ -44,9 +44,9 @@ def estimates(iterate: Iterate, context: Context) -> Iterator[Iterate]:
                 yield iterate
 
 
-def with_good_multipliers(iterate: Iterate, context: Context) -> Iterate:
+def with_good_multipliers(iterate: Iterate, context: Context, enough: float = _FITS) -> Iterate:
     """The iterate, with estimated multipliers if those fit much better than its own."""
-    if kkt.screening_error(iterate) <= _FITS:
+    if scaled_error(iterate) <= enough:
         return iterate
     best = iterate
     for estimate in estimates(iterate, context):

@@ -1,43 +1,55 @@
-"""Evidence that the objective is unbounded."""
+"""Evidence that the objective is unbounded: feasible points that diverge while it keeps falling."""
 
 import numpy as np
 
 from degenopt._arrays import Vector, largest
 from degenopt._form.iterate import Iterate
-from degenopt._run import kkt
+from degenopt._run.progress import minimized
 
-_RUNAWAY = 1e15  # by this factor, the objective's own starting value is lost in its rounding
+_DIVERGED = 1e20  # times the start's size; limits of this size count as infinite
+_PLUNGED = 1e10  # times the objective's first size, as −√x has by then
 _GROWTH = 10.0
+_DECADES = 12  # of steady gain, at the least; a few may be the approach to a distant minimum
+_STEADY = 0.9  # the share of one tenfold distance's gain that the next must have; log x has all
+_VIOLATION = 1e-6  # relative, beside the rounding error that such large terms have
+_ROUNDING = 1e-12
 
 
-def has_run_away(iterate: Iterate, start: Iterate) -> bool:
-    """Whether the objective has fallen beyond all measure at a feasible point."""
+def has_diverged(iterate: Iterate, start: Iterate) -> bool:
+    """Whether a feasible point is beyond all measure, in a variable that has no bound there."""
+    if largest(iterate.user_point) < _DIVERGED * max(1.0, largest(start.user_point)):
+        return False
+    return _is_feasible(iterate)
+
+
+def has_plunged(iterate: Iterate, start: Iterate) -> bool:
+    """Whether the objective has fallen beyond all measure too, so that the way may be curved."""
     usual = max(1.0, abs(start.objective)) / abs(start.form.objective_scale)
-    return kkt.minimized(iterate) <= -_RUNAWAY * usual and _is_feasible(iterate)
+    return minimized(iterate) <= -_PLUNGED * usual
 
 
 def _is_feasible(iterate: Iterate) -> bool:
-    """To the precision of its own terms."""
     if not iterate.violation.any():
         return True
-    allowed = 1e-6 * iterate.form.least_sizes + 1e-12 * iterate.term_sizes
+    allowed = _VIOLATION * iterate.form.least_sizes + _ROUNDING * iterate.term_sizes
     return bool((np.abs(iterate.violation) <= allowed).all())
 
 
 def along_a_ray(iterate: Iterate, direction: Vector, start: Iterate) -> Iterate | None:
-    """The point to which the objective runs away along this direction, if it does.
+    """The point to which x diverges along this direction, if the objective falls without end.
 
     A method whose steps stay short, as on a ripple over a slope, would never get there. The
-    ray is given up as soon as a tenfold distance fails to double the gain.
+    ray is given up as soon as a tenfold distance gains less than the one before, as 1/x does.
     """
     if not (size := largest(direction)) or not _is_feasible(iterate):
         return None
-    step, gain = direction * max(1.0, largest(iterate.x)) / size, 0.0
-    while np.isfinite(step := _GROWTH * step).all():
-        trial = iterate.moved(iterate.x + step, iterate.multipliers)
-        if not (iterate.objective - trial.objective > 2 * gain and _is_feasible(trial)):
+    step, last, gain = direction * max(1.0, largest(iterate.x)) / size, iterate, 0.0
+    for count in range(1, 300):
+        trial = iterate.moved(iterate.x + _GROWTH**count * step, iterate.multipliers)
+        fall = last.objective - trial.objective
+        if not ((fall > _STEADY * gain or trial.objective == -np.inf) and _is_feasible(trial)):
             break
-        if has_run_away(trial, start):
-            return trial if trial.is_finite else None
-        gain = iterate.objective - trial.objective
+        if count >= _DECADES and has_diverged(trial, start):
+            return trial
+        last, gain = trial, fall if count > 1 else 0.0
     return None

@@ -20,6 +20,7 @@ _VERDICTS = 2  # attempts that end locally infeasible before that is believed
 _FIRST_TURN = 0.3  # the share of the patience that an attempt gets before the others have theirs
 _FEASIBLE = 1e-6  # a point that is worth going on from with its multipliers
 _NEARLY_FEASIBLE, _GAIN = 1e-2, 1e-3  # there, such a relative gain in the objective is progress
+_RESTORED = 1e-3  # the share of the violation that is left at a point worth going on from
 _IDLE_BEFORE_TEST = 10  # an attempt without progress for so long is tested for infeasibility
 
 
@@ -44,16 +45,23 @@ class Restarts:
         after three tenths as many.
     revisions
         How often an attempt may begin anew from where it is.
+    equations
+        A hook that only solves the constraints. It goes first where they leave nothing to choose,
+        and restores feasibility after an attempt that could not. It stays out of a run for which
+        the user has chosen components, since it would take their place.
     """
 
     algorithm: Algorithm | str = "endgame"
     fallbacks: tuple[GlobalizationHook | str | None, ...] = (None,)
     patience: int = parameter(100, "[1, inf]")
     revisions: int = field(default=3, kw_only=True)
+    equations: GlobalizationHook | str | None = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         dragging: list[Iterator[Move]] = []
         verdicts = 0
+        if _is_determined(iterate):
+            iterate = yield from self._restored(iterate, context)
         for number, hook in enumerate((None, *self.fallbacks)):
             start = iterate
             inner = context.using(
@@ -71,7 +79,22 @@ class Restarts:
 
     def without_fallbacks(self) -> "Restarts":
         """Only the attempts with the method's own hook."""
-        return evolve(self, fallbacks=tuple(hook for hook in self.fallbacks if hook is None))
+        own = tuple(hook for hook in self.fallbacks if hook is None)
+        return evolve(self, fallbacks=own, equations=None)
+
+    def _restored(self, start: Iterate, context: Context) -> Generator[Move, None, Iterate]:
+        """Returns the point that the `equations` hook reached if that is nearly feasible, or `start`."""
+        if self.equations is None or context.chosen - {"hessian_model"}:
+            return start
+        best = start
+        for move in context.component("globalization", self.equations).moves(start, context):
+            yield move
+            best = min(best, move.iterate, key=lambda it: it.infeasibility)
+        return (
+            best
+            if best.infeasibility <= _RESTORED * start.infeasibility and best.is_finite
+            else start
+        )
 
     def _attempt(
         self, start: Iterate, context: Context, dragging: list[Iterator[Move]]
@@ -85,12 +108,24 @@ class Restarts:
             if last is None or last.is_locally_infeasible:
                 return (last or start).is_locally_infeasible
             dragging.append(moves)
+            if largest(last.violation) > _FEASIBLE:
+                last = yield from self._restored(last, context)
             context = context.using()
             context.warm = largest(last.violation) <= _FEASIBLE
             if not (context.warm and context.eta(last) <= last.slope_size):
                 last = last.with_multipliers(0 * last.multipliers)
             start = context.rescaled(last)
         return False
+
+
+def _is_determined(iterate: Iterate) -> bool:
+    """Whether there are as many equalities as free variables, or there is no objective."""
+    form = iterate.form
+    if form.equalities >= form.n - form.fixed.size:
+        return True
+    return not iterate.gradient.any() and (
+        iterate.moved(iterate.nudged(_NUDGE), iterate.multipliers).objective == iterate.objective
+    )
 
 
 def _while_progressing(

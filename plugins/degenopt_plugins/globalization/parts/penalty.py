@@ -8,6 +8,7 @@ from degenopt.protocols import Context, Iterate, Stabilization, Vector, largest
 from degenopt_plugins.globalization.parts.acceptance import Measures, Slopes
 
 LEAST_WEIGHT = 1e-14  # a μ that only keeps dependent rows from making the system singular
+_LEAST_IF_DIFFERENCED = 1e-8  # dependent rows differ by so much, and λ would grow by that over μ
 _MANY_ROWS = 100  # each row gives way by μ·Δλ, and over more rows that adds up to another problem
 _PROGRESS = 0.9  # the fall in the violation that earns a new center
 _CUT, _GENTLE_CUT = 0.1, 0.2  # of μ: at a minimum of the function, and on the way there
@@ -31,7 +32,9 @@ class Penalty:
     def __init__(self, iterate: Iterate, weight: float) -> None:
         self._general = iterate.form.general
         self.size_factor = min(1.0, (_MANY_ROWS / max(self._general, 1)) ** 2)
-        self.weight, self.center = max(weight * self.size_factor, LEAST_WEIGHT), iterate.multipliers
+        is_rough = iterate.form.problem.accuracy.differenced_jacobian
+        self._least = _LEAST_IF_DIFFERENCED if is_rough else LEAST_WEIGHT
+        self.weight, self.center = max(weight * self.size_factor, self._least), iterate.multipliers
         self.damping = 0.0
         self._reference = math.inf
 
@@ -92,7 +95,7 @@ class Penalty:
 
     def limit(self, most: float) -> None:
         """Keep μ at or below a value."""
-        self.weight = max(min(self.weight, most), LEAST_WEIGHT)
+        self.weight = max(min(self.weight, most), self._least)
 
     def recenter(self, iterate: Iterate, violation: float, negligible: float) -> bool:
         """Move the center if the violation has fallen enough since the last time."""
@@ -108,7 +111,7 @@ class Penalty:
         """
         if iterate.is_locally_infeasible:
             return False
-        self.center = iterate.multipliers
+        self.center, self._least = iterate.multipliers, LEAST_WEIGHT
         self.limit(_CUT * self.weight)
         return True
 

@@ -1,0 +1,76 @@
+"""`check_optimality`: the verdict on any solver's answer."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from degenopt._arrays import Vector
+from degenopt._errors import InputError
+from degenopt._form.standard import HessianSource
+from degenopt._method.context import Context
+from degenopt._model import coerce
+from degenopt._model.black_box import BlackBox
+from degenopt._model.problem import Problem
+from degenopt._model.sampled import Budget
+from degenopt._run.multipliers import with_good_multipliers
+from degenopt._run.result import Result
+from degenopt._solve import check_options
+from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
+from degenopt._verdict.local_model import scaled_iterate
+from degenopt._verdict.refutation import own_system
+from degenopt._verdict.verdict import Verdict, judge
+
+
+def check_optimality(
+    problem: Problem,
+    x: ArrayLike | Result,
+    multipliers: ArrayLike | None = None,
+    *,
+    tol: float = DEFAULT_TOL,
+    use_hessian: bool = True,
+) -> Verdict:
+    """Whether a point is optimal, by the rule behind every success of `solve`.
+
+    The verdict depends on the problem's functions and limits, the point, its multipliers and `tol`,
+    and on nothing else. The KKT conditions must hold to `tol` in the problem's own units, less the
+    rounding error measured at the point; each constraint must hold to √tol of its own terms; and no
+    better point may be found along Newton's direction, or along flat or negative curvature.
+
+    Parameters
+    ----------
+    x, multipliers
+        The point, and the constraints' multipliers in f + y·c, which are estimated if left out.
+        A `Result` gives both. The bounds' multipliers follow from them.
+    use_hessian
+        False samples the curvature instead, as a run with a quasi-Newton model does.
+
+    Examples
+    --------
+    >>> problem = Problem(lambda x: x[0] ** 3, [1.0], gradient=lambda x: 3 * x**2, lower=-2)
+    >>> check_optimality(problem, [0.0]).better, check_optimality(problem, [-2.0]).is_optimal
+    (array([-2.]), True)
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
+    check_options({}, tol=tol)
+    if isinstance(x, Result):
+        x, multipliers = x.x, x.constraint_multipliers if multipliers is None else multipliers
+    point = coerce.finite_vector("x", x, problem.n)
+    with np.errstate(all="ignore"):
+        if problem.accuracy.is_differenced and not isinstance(problem, BlackBox):
+            problem = BlackBox(problem, Budget())
+        if multipliers is None:
+            multipliers = _estimated(problem, point)
+        y = coerce.finite_vector("multipliers", multipliers, problem.m)
+        return judge(Conditions(problem, point, y), tol, use_hessian, own_system())[0]
+
+
+def _estimated(problem: Problem, x: Vector) -> Vector:
+    """The multipliers that fit best in the point's own scaling."""
+    conditions = Conditions(problem, x, np.zeros(problem.m))
+    if not problem.m or conditions.error == np.inf:
+        return conditions.y
+    iterate = scaled_iterate(conditions, None)
+    identity = iterate.form.stored(sparse.eye_array(problem.n, format="csr"))
+    iterate.form.hessian_source = HessianSource(lambda _: identity, False)
+    return with_good_multipliers(iterate, Context("polish"), enough=0.0).user_multipliers[0]

@@ -1,0 +1,166 @@
+"""When a run asks for a verdict, and where it goes on from after one that is no success.
+
+A verdict costs about as much as an iteration, so it is asked for only where it may be a success.
+Nothing here has a say in the verdict itself.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from attrs import define
+
+from degenopt._arrays import largest
+from degenopt._errors import InputError
+from degenopt._form.iterate import Iterate
+from degenopt._form.values import Move
+from degenopt._method.context import Context
+from degenopt._model.noise import DEVIATIONS
+from degenopt._run.multipliers import with_good_multipliers
+from degenopt._run.progress import NEARLY, Progress, scaled_error
+from degenopt._verdict.conditions import Conditions
+from degenopt._verdict.refutation import Better, Neighbourhood, own_system
+from degenopt._verdict.verdict import Verdict, judge
+
+_CLOSE = 1e-4  # a scaled error at which a point that stops improving may be a solution
+_FAST = 0.1  # a fall in the error after which the next iterate is likely to be better still
+_IDLE_BEFORE_NEWTON = 4  # iterations without progress, after which Newton's step is tried
+_NEARBY = 1e-2  # a relative move after which a point is still the same solution
+
+
+@define(slots=False)
+class Judged:
+    """An iterate with its verdict, and the move to go on with if it is no success."""
+
+    iterate: Iterate
+    conditions: Conditions
+    verdict: Verdict
+    onward: Move | None
+
+    @cached_property
+    def unrounded_error(self) -> float:
+        """The KKT error with its rounding error left in, where other steps might round better."""
+        if not self.conditions.problem.accuracy.is_exact:
+            return 0.0
+        return largest(np.concatenate(self.conditions.residuals(is_exact=True)))
+
+
+class Examiner:
+    """Watches the errors of one run's iterates."""
+
+    def __init__(self, start: Iterate, context: Context, progress: Progress) -> None:
+        self._problem, self._context, self._progress = start.form.original, context, progress
+        self._has_hessian = start.form.knows_curvature
+        model = getattr(context, "hessian_model", None)
+        self._uses_hessian = self._has_hessian and not getattr(model, "is_differenced", False)
+        self._system = own_system(context.analysis)
+        self._error = math.inf  # the scaled error of the latest iterate
+        self._latest: Judged | None = None
+
+    def at_start(self, start: Iterate) -> Judged | None:
+        """A start that is merely close is the algorithm's to improve."""
+        self._error, target = scaled_error(start), self._target(start)
+        if self._error > max(_CLOSE, target):
+            return None
+        judged = self.judge(start)
+        self._progress.note_error(start, max(self._error, judged.verdict.kkt_error))
+        return judged if judged.verdict or self._error <= target else None
+
+    def if_due(self, iterate: Iterate, is_ours: bool) -> Judged | None:
+        """A verdict once the errors are within `tol`, or have stopped falling; and after each
+        of the driver's own moves, which go on for as long as Newton's steps gain."""
+        progress, target, previous = self._progress, self._target(iterate), self._error
+        error = self._error = scaled_error(iterate, max(_CLOSE, target))
+        if error > max(_CLOSE, target) and (self._has_hessian or not is_ours):
+            return None
+        if target < error < _FAST * previous and not is_ours:
+            return None
+        conditions, is_within = None, error <= target
+        if self._problem.accuracy.is_differenced:  # the conditions would cost evaluations
+            progress.note_error(iterate, error)
+        else:
+            conditions = self._conditions(iterate)
+            progress.note_error(iterate, max(error, conditions.error))
+            is_within &= conditions.error <= self._context.tol
+        # After 1, 2, 4, ... idle iterations, so that a long crawl is not judged at each step.
+        has_levelled_off = progress.idle.bit_count() == 1 and (progress.idle > 1 or error <= target)
+        if not (is_within or has_levelled_off or is_ours):
+            return None
+        judged = self.judge(iterate, conditions)
+        return (
+            self._with_newton(judged) if is_ours or progress.idle >= _IDLE_BEFORE_NEWTON else judged
+        )
+
+    def at_a_standstill(self) -> Judged:
+        """The verdict on the best point, with better multipliers if those are what it lacks."""
+        answer = self._progress.answer
+        judged = self.judge(answer)
+        if not (judged.verdict or judged.onward) and answer.infeasibility <= NEARLY:
+            fitted = self.judge(with_good_multipliers(answer, self._context))
+            if fitted.verdict.kkt_error < judged.verdict.kkt_error:
+                judged = fitted
+                self._progress.note_error(fitted.iterate, fitted.verdict.kkt_error)
+        error = scaled_error(judged.iterate) if self._has_hessian else answer.infeasibility
+        return self._with_newton(judged) if error <= _CLOSE else judged
+
+    def judge(self, iterate: Iterate, conditions: Conditions | None = None) -> Judged:
+        if self._latest is None or self._latest.iterate is not iterate:
+            context, conditions = self._context, conditions or self._conditions(iterate)
+            verdict, better = judge(conditions, context.tol, self._uses_hessian, self._system)
+            self._latest = Judged(iterate, conditions, verdict, better and _move(better, iterate))
+        return self._latest
+
+    def _with_newton(self, judged: Judged) -> Judged:
+        """From a point that misses the KKT conditions, the step in its own scaling, if that helps.
+
+        Without a Hessian it is the only step that knows the curvature, so any gain will do.
+        """
+        context, conditions = self._context, judged.conditions
+        if context.local or not context.tol < conditions.error < math.inf:
+            return judged
+        around = Neighbourhood(conditions, context.tol, self._uses_hessian, self._system)
+        if step := around.newton_step():
+            trial = around.here.moved(around.here.x + step[0], step[1])
+            if self._conditions(trial).error < _FAST * conditions.error:
+                judged.onward = Move(trial, "newton", math.nan)
+        if not (judged.onward or self._has_hessian) and (better := around.better_point()):
+            judged.onward = _move(better, judged.iterate)
+        return judged
+
+    def _target(self, iterate: Iterate) -> float:
+        """`tol`, or the scaled error that inexact derivatives can cause."""
+        if self._problem.accuracy.is_exact:
+            return self._context.tol
+        errors = iterate.form.problem.uncertainty(iterate.x, iterate.user_multipliers[0])
+        doubt = DEVIATIONS * largest(errors) * abs(iterate.form.objective_scale)
+        return max(self._context.tol, doubt / iterate.slope_size)
+
+    def _conditions(self, iterate: Iterate) -> Conditions:
+        y = iterate.form.to_user(iterate.multipliers)[: self._problem.m]
+        return Conditions(self._problem, iterate.user_point, y)
+
+
+def _move(better: Better, origin: Iterate) -> Move:
+    """With the old multipliers if those fit better, as they do where gradients vanish."""
+    point = better.iterate
+    point = min(
+        point, point.with_multipliers(in_form_of(point, origin).multipliers), key=scaled_error
+    )
+    return Move(point, "newton" if better.is_newtons else "curvature", math.nan)
+
+
+def in_form_of(model: Iterate, point: Iterate) -> Iterate:
+    """The point, with its multipliers, as an iterate of the model's problem and scaling."""
+    form, (y, z) = model.form, point.user_multipliers
+    if (z.size, y.size) != (form.n, form.problem.m):
+        raise InputError(
+            f"the algorithm yielded a point of another problem, with {z.size} variables and "
+            f"{y.size} constraints; it must yield points of the one that it was given"
+        )
+    stacked = np.concatenate((y, np.nan_to_num(z) * form.units))
+    return model.moved(point.user_point / form.units, form.from_user(stacked))
+
+
+def is_nearby(point: Iterate, other: Iterate) -> bool:
+    move = point.user_point / other.form.units - other.x
+    return largest(move / np.maximum(np.abs(other.x), 1.0)) <= _NEARBY
