@@ -258,8 +258,8 @@ class Iterate:
     def _stays_positive(self, weights: Vector) -> bool:
         """Whether the linearization of weights·g does, within a reach in which no unit enters.
 
-        Each variable may move to its bound, or by its own size, or so far that its terms rival
-        the others in its rows.
+        Each variable may move to its bound, or so far that its terms rival the others in its rows;
+        and in any case by its own size, up to the user's unit, since a large x may be an origin.
         """
         total, slopes = weights.dot(self.values), self.transposed.dot(weights)
         lower, upper = self.form.problem.lower, self.form.problem.upper
@@ -268,7 +268,7 @@ class Iterate:
         def holds_within(reach: Vector) -> bool:
             return bool(np.abs(slopes).dot(np.minimum(room, reach)) < _NO_GAIN * total)
 
-        if not holds_within(np.abs(self.x)):
+        if not holds_within(np.minimum(np.abs(self.x), 1 / self.form.units)):
             return False
         stakes = np.abs(weights) * (self.term_sizes + np.abs(self.values))
         if total <= _ROUNDING * stakes.sum():

@@ -111,13 +111,14 @@ class Conditions:
         """Each constraint's violation beside its own terms, where that exceeds √tol; else 0.
 
         Terms that all vanish at the solution are never small beside each other. So a constraint
-        also passes if it holds with its negligible variables at zero.
+        also passes if a move by `tol` would mend it, or if it holds with its small variables at 0.
         """
         m, x, limit = self.problem.m, self.at.x, math.sqrt(tol)
         if not self.violations[:m].any():
             return np.zeros(m)
-        resolution = self.rounding[:m] + EPSILON * self._slopes.dot(np.ones(x.size))
-        allowed = limit * self.terms[:m] + self.rounding[:m]
+        unit_changes = self._slopes.dot(np.ones(x.size))
+        resolution = self.rounding[:m] + EPSILON * unit_changes
+        allowed = limit * self.terms[:m] + tol * unit_changes + self.rounding[:m]
         is_failing = self.violations[:m] > allowed
         negligible = max(_NEGLIGIBLE, limit)
         for least in (negligible * max(1.0, largest(x)), negligible, tol):

@@ -56,7 +56,8 @@ def _units(conditions: Conditions, hessian: Matrix | None) -> Vector:
         return conditions.differences.lengths
     reach, solid = np.ones(size.size), size * (size > _RESIDUE)
     rows, columns, slopes = nonzeros(at.jacobian)
-    terms = magnitudes(at.jacobian).dot(solid)[rows]
+    misses = conditions.violations[: conditions.problem.m]
+    terms = (magnitudes(at.jacobian).dot(solid) + misses * (misses > _RESIDUE))[rows]
     np.fmin.at(reach, columns, np.where(terms > 0, terms / np.abs(slopes), 1.0))
     variation = np.abs(at.gradient).dot(solid)
     if hessian is not None and (variation := variation + solid.dot(magnitudes(hessian).dot(solid))):

@@ -96,7 +96,7 @@ class Neighbourhood:
         if step := self.newton_step(is_factorized=is_convex and not self._weak.any()):
             direction, multipliers, held = step
             full = here.moved(here.x + direction, multipliers)
-            self._is_vanishing |= np.abs(full.x) < _VANISHING * np.abs(here.x)
+            self._is_vanishing = (np.abs(full.x) < _VANISHING * np.abs(here.x)) | (np.abs(full.user_point) <= EPSILON)
             if self._is_more_feasible(full) and (found := self._if_solution(full)):
                 return Better(found, True)
             length = self._first_length(direction)
@@ -203,12 +203,10 @@ class Neighbourhood:
         return bool((np.abs(trial.x - self.here.x) > self._resolution(accuracy)).any())
 
     def _is_more_feasible(self, trial: Iterate) -> bool:
-        """Whether x is further from the constraints than `tol`, as Newton's fast step shows."""
-
-        def excess(point: Iterate) -> float:
-            return largest(np.maximum(np.abs(point.violation) - self._rounding, 0.0))
-
-        return self._exceeds(trial, self._tol) and excess(trial) < _CONTRACTION * excess(self.here)
+        """Whether x is further than `tol` from a constraint, and Newton's step all but ends that."""
+        reach = magnitudes(self.here.jacobian).dot(self._resolution(self._tol))
+        before, after = (np.abs(it.violation) - self._rounding for it in (self.here, trial))
+        return bool((before > reach).any()) and after.max() < _CONTRACTION * before.max()
 
     def _if_solution(self, trial: Iterate) -> Iterate | None:
         """The point, if the KKT conditions hold there with its multipliers or with the old ones.
