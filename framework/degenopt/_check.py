@@ -16,8 +16,8 @@ from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.result import Result
 from degenopt._solve import check_options
 from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
-from degenopt._verdict.local_model import scaled_iterate
-from degenopt._verdict.refutation import own_system
+from degenopt._verdict.local_model import own_system
+from degenopt._verdict.scaling import scaled_iterate
 from degenopt._verdict.verdict import Verdict, judge
 
 
@@ -54,7 +54,8 @@ def check_optimality(
         raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
     check_options({}, tol=tol)
     if isinstance(x, Result):
-        x, multipliers = x.x, x.constraint_multipliers if multipliers is None else multipliers
+        multipliers = x.constraint_multipliers if multipliers is None else multipliers
+        x = x.x
     point = coerce.finite_vector("x", x, problem.n)
     with np.errstate(all="ignore"):
         if problem.accuracy.is_differenced and not isinstance(problem, BlackBox):

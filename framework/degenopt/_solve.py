@@ -52,8 +52,7 @@ def solve(
         "augmented-lagrangian", another registered name, or a `Method`. For a problem without a
         Hessian "auto" is "black-box", unless `hessian_model="differences"`.
     tol
-        Success means that the KKT conditions hold to this accuracy: relative to max(1, ‖∇f‖∞)
-        and to each limit, as given and as scaled, and relative to the terms of each condition.
+        The accuracy of a success, by the rule of `check_optimality`.
     max_iterations, time_limit
         At a limit (in seconds for the time), or at Ctrl-C, the best point so far is returned:
         the feasible one with the best objective or, failing that, the least violated one.

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from degenopt import Problem, diagnose, from_casadi, from_numpy, read_nl, solve
+from degenopt import Problem, Scaling, diagnose, from_casadi, from_numpy, read_nl, solve
 from degenopt.testing import degenerate_problems
 from support import WORKSHOP, rescaled
 
@@ -293,3 +293,40 @@ def test_a_diagnosis_can_be_sent_to_another_process():
     found = diagnose(read_nl(WORKSHOP))
     copy = pickle.loads(pickle.dumps(found))
     assert (str(copy), copy.multiplier_ranges) == (str(found), found.multiplier_ranges)
+
+
+def test_what_is_undecided_is_no_all_clear():
+    """Every point of the line x + y = 1 is a solution."""
+    problem = from_numpy(lambda x: (x.sum() - 1) ** 2, [0.3, 0.2])
+    assert "may not be isolated" in diagnose(problem, solve(problem)).message
+
+
+def test_gradients_that_vanish_with_the_flow_are_dependent():
+    """Two parallel pipes at rest: the Jacobian has rank 2 of 3."""
+
+    def rows(x):
+        return [*(2500 - x[0] ** 2 - k * x[k] * np.fabs(x[k]) for k in (1, 2)), x[1] + x[2]]
+
+    problem = from_numpy(lambda x: 0.0, [45, 5, 3], constraints=rows, constraint_lower=0)
+    assert diagnose(problem, solve(problem)).licq is not True
+
+
+def test_only_a_relaxation_that_mends_the_whole_model_is_advised():
+    """x and y are each in a conflict of their own, so no one limit is enough."""
+    problem = from_numpy(
+        lambda x: 0.0, [0, 0], constraints=lambda x: x - 2, constraint_lower=0, upper=1
+    )
+    headline = diagnose(problem, solve(problem)).summary[0]
+    assert "Relax" not in headline
+    assert "No one of these limits" in headline
+
+
+def test_the_models_own_scaling_factors_count():
+    def badly_scaled(**keywords):
+        row = {"constraints": lambda x: 1e9 * x - 1.5, "constraint_lower": 0}
+        problem = from_numpy(lambda x: 0.0, [1e-9], lower=1e-10, **row, **keywords)
+        diagnosis = diagnose(problem, solve(problem))
+        return set(diagnosis.badly_scaled), len(diagnosis.close_calls)
+
+    assert badly_scaled() == ({"c[0]", "x[0]"}, 1)
+    assert badly_scaled(scaling=Scaling(variables=1e9)) == (set(), 0)

@@ -199,7 +199,8 @@ def test_a_tiny_equation_is_not_met_by_zeros(row, scaling):
     problem = from_numpy(
         lambda x: 0.0, [1, 1], constraints=lambda x: row(x) - 1e-14, constraint_lower=0, lower=0
     )
-    assert not solve(problem, algorithm=Scripted([0, 0]), scaling=scaling).success
+    misled = solve(problem, algorithm=Scripted([0, 0]), scaling=scaling)
+    assert not misled.success or row(misled.x) == pytest.approx(1e-14, rel=1e-6, abs=0)
     assert not check_optimality(problem, [0, 0])
     result = solve(problem, scaling=scaling)
     assert result.success

@@ -6,9 +6,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from degenopt._check import check_optimality
 from degenopt._cli.options import understood, words_of
 from degenopt._cli.reading import read_timed
 from degenopt._errors import CrossedLimitsError, InputError, UndefinedError
+from degenopt._model.problem import Problem
 from degenopt._nl.header import open_nl
 from degenopt._nl.sol import ACCEPTABLE, CODES, write_sol
 from degenopt._run.result import Result, Status
@@ -61,7 +63,11 @@ def solve_stub(stub: str, given: Mapping[str, Any]) -> Result | None:
             Status.ITERATION_LIMIT,
             Status.TIME_LIMIT,
         )
-        if has_ended_short and result.kkt_error <= options.acceptable_tol:
+        if (
+            has_ended_short
+            and result.kkt_error <= options.acceptable_tol
+            and _is_acceptable(problem, result, options.acceptable_tol)
+        ):
             code, message = ACCEPTABLE, f"solved to acceptable_tol; {result.message}"
     solution = (problem, result) if problem and result else None
     write_sol(
@@ -73,3 +79,9 @@ def solve_stub(stub: str, given: Mapping[str, Any]) -> Result | None:
         solution,
     )
     return result
+
+
+def _is_acceptable(problem: Problem, result: Result, tol: float) -> bool:
+    """A small KKT error is not enough if a far better point is known to be near."""
+    uses_hessian = "exact" in result.usage["hessian_model"].components
+    return check_optimality(problem, result, tol=tol**0.5, use_hessian=uses_hessian).is_optimal

@@ -13,7 +13,7 @@ from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._run.certificate import Member, conflict_at, described
-from degenopt._run.result import Result, Status
+from degenopt._run.result import Result, Status, conflict_of
 from degenopt._solve import solve
 
 # Work is counted, not timed, so that a report does not depend on the machine. An iteration costs
@@ -43,7 +43,8 @@ class Conflict:
         self._work_left = _BUDGET
         self.members: list[Member] = []
         self.gives: dict[str, float] = {}
-        self._confirmed: set[str] = set()
+        self._confirmed: set[str] = set()  # members without which the rest of the conflict holds
+        self._mends: dict[str, bool] = {}  # whether the whole model then does, where a run told
         if run is None or run.status is not Status.INFEASIBLE:
             run = self._solve(list(range(problem.m)))
         self.is_feasible = run is not None and run.success
@@ -55,11 +56,16 @@ class Conflict:
         return {self._names[it.source] for it in self.members}
 
     def _narrow(self, run: Result) -> None:
-        """The LP's members if they have no solution either, or else all that are violated."""
-        self._x = run.x
-        for is_narrowed in (True, False):
-            members = self._blamed(list(range(self._problem.m)), run, is_narrowed)
-            if (found := self._solve(self._rows(members))) and not found.success:
+        """The members that the run named if they have no solution either; or else those that the
+        LP finds in natural units; or else all that are violated."""
+        self._x, everything = run.x, list(range(self._problem.m))
+        for is_narrowed in (None, True, False):
+            members = (
+                conflict_of(run)
+                if is_narrowed is None
+                else self._blamed(everything, run, is_narrowed)
+            )
+            if members and (found := self._solve(self._rows(members))) and not found.success:
                 self.members = members
                 break
         tested: set[int] = set()
@@ -74,8 +80,15 @@ class Conflict:
         self._work_left = _BUDGET
         for member in limits:  # the whole model may ask for more than the conflict does
             rows = [row for row in range(self._problem.m) if row != member.source]
-            if len(rows) > len(self.members) - len(limits) and self._may_free(member):
-                self._note(member, self._solve(rows, member))
+            name = self._names[member.source]
+            if len(rows) <= len(self.members) - len(limits) and name in self._confirmed:
+                self._mends[name] = True
+            elif self._may_free(member) and (found := self._solve(rows, member)):
+                self._note(member, found)
+                if found.success or found.status is Status.INFEASIBLE:
+                    self._mends[name] = found.success
+            if self._mends.get(name) is False and name not in self._confirmed:
+                self.gives[name] = np.inf
         if min(self.gives.values(), default=1.0) <= 0:  # a run has found a way round the limit
             self.members, self.gives = [], {}
 
@@ -180,6 +193,7 @@ class Conflict:
         names = self._names
         limits = [it for it in self.members if it.side != "equal"]
         limits.sort(key=lambda it: self.gives[names[it.source]] / (abs(it.limit) or 1.0))
+        limits.sort(key=lambda it: {True: 0, None: 1, False: 2}[self._mends.get(names[it.source])])
         equalities = sorted(
             (names[it.source] for it in self.members if it.side == "equal"), key=suspicion
         )
@@ -191,8 +205,7 @@ class Conflict:
             others = f" together with {counted(len(equalities), 'equality')}"
             headline = (
                 f"{stated} cannot hold{others if equalities else ' together' * (len(limits) > 1)}. "
-                f"Relax the limit of {rows[0][0]} by {rows[0][2]}"
-                + (", or another as the table says." if limits[1:] else ".")
+                + self._advice(limits)
             )
         else:
             together = " together" * (len(equalities) > 1)
@@ -206,7 +219,31 @@ class Conflict:
             parts.append(f"That none can be spared is known only to first order for {untested}.")
         return [Section("Conflict", parts, f"Locally infeasible: {headline}")]
 
+    def _advice(self, limits: list[Member]) -> str:
+        """Only a relaxation with which the whole model was solved is advised."""
+        name = self._names[limits[0].source]
+        amount, mends = (
+            f"{self.gives[name]:.4g}",
+            [self._mends.get(self._names[it.source]) for it in limits],
+        )
+        if mends[0] and limits[0].side == "fixed":
+            return f"Free {name}, or change its value by about {amount}."
+        if mends[0]:
+            more = ", or another as the table says" * any(mends[1:])
+            return f"Relax the limit of {name} by {amount}{more}."
+        if mends[0] is None:
+            return f"To first order {name} would have to give {amount}, which is not confirmed."
+        return "No one of these limits was found to mend the model by itself."
+
     def _give(self, member: Member) -> str:
         name = self._names[member.source]
-        is_exact = name in self._confirmed and member.side != "fixed"
-        return "about " * (not is_exact) + f"{self.gives[name]:.4g}"
+        amount, mends = f"{self.gives[name]:.4g}", self._mends.get(name)
+        if mends is False:
+            return (
+                "no amount was enough"
+                if name not in self._confirmed
+                else f"{amount}, for this conflict alone"
+            )
+        if mends:
+            return "about " * (member.side == "fixed") + amount
+        return f"about {amount}, not confirmed"

@@ -19,6 +19,12 @@ _FAILURES = {
     "unique_multipliers": "the multipliers are not unique",
     "second_order": "the second-order condition fails",
 }
+_DOUBTS = {
+    "licq": "whether the active gradients are independent",
+    "mfcq": "whether MFCQ holds",
+    "unique_multipliers": "whether the multipliers are unique",
+    "second_order": "the second-order condition, so the solution may not be isolated",
+}
 _OF_CONSTRAINTS = "licq", "mfcq"  # the conditions that mean something without an objective
 _ONE_LINE = 60  # characters of names that need no table
 _RANGES = 4  # each takes two LPs, so an abridged report has no more
@@ -49,7 +55,13 @@ class Degeneracy:
     @property
     def verdict(self) -> str:
         failures = [_FAILURES[it.condition] for it in self._relevant if it.verdict is False]
-        return f"Degenerate: {'; '.join(failures)}." if failures else "No degeneracy was found."
+        doubts = [_DOUBTS[it.condition] for it in self._relevant if it.verdict is None]
+        sentences = [
+            f"{word}: {'; '.join(parts)}."
+            for word, parts in (("Degenerate", failures), ("Undecided", doubts))
+            if parts
+        ]
+        return " ".join(sentences) or "No degeneracy was found."
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         form = self.geometry.iterate.form

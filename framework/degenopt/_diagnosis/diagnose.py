@@ -63,7 +63,7 @@ def diagnose(
     is_own = result_or_x is None or is_pyomo_object(result_or_x)  # a solved model holds its point
     with np.errstate(all="ignore"):
         place = Place(problem, problem.x0 if is_own else result_or_x, multipliers, context)
-        if is_own and not (place.is_near_kkt_point or place.raises):
+        if is_own and not (place.is_near_kkt_point or place.raises or place.run):
             with suppress(UndefinedError):
                 place = Place(problem, solve(problem), None, context)
         if place.status is not None:
@@ -131,7 +131,7 @@ def _gathered(problem: Problem, place: Place, context: Context) -> Diagnosis:
     error = np.nan if point is None else residual(point.iterate)
     if degeneracy:
         message = (
-            f"{degeneracy.verdict} The point was refined to a KKT error of {error:.0e}, "
+            f"{_verdict(place, degeneracy)} The point was refined to a KKT error of {error:.0e}, "
             f"and moved by {place.distance:.0e}."
         )
     else:
@@ -139,6 +139,12 @@ def _gathered(problem: Problem, place: Place, context: Context) -> Diagnosis:
     return Diagnosis(
         place.is_near_kkt_point, message, place.x, error, place.distance, sections=sections, **found
     )
+
+
+def _verdict(place: Place, degeneracy: Degeneracy) -> str:
+    if place.refutation is None:
+        return degeneracy.verdict
+    return f"Not a local solution. {place.refutation.message}"
 
 
 def _classification(degeneracy: Degeneracy) -> dict[str, Any]:

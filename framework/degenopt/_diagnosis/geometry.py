@@ -12,6 +12,7 @@ from degenopt._diagnosis.elimination import Elimination
 from degenopt._diagnosis.gradients import gradients_at
 from degenopt._diagnosis.multiplier_set import MultiplierSet
 from degenopt._diagnosis.refine import Measured, newton_step, residual
+from degenopt._diagnosis.sizes import given_factors
 from degenopt._form.rank import shortest_move
 from degenopt._method.context import Context
 
@@ -107,7 +108,9 @@ class Geometry:
     def close_calls(self) -> Iterator[tuple[str, str]]:
         """Decisions near a threshold: ours, or that of a solver which works in the user's units."""
         iterate, form = self.iterate, self.iterate.form
-        in_user_units = scale_in_place(self.gradients.copy(), 1 / form.units)
+        of_variables, of_constraints = given_factors(form.original)
+        units = form.units * of_variables
+        in_user_units = scale_in_place(self.gradients.copy(), 1 / units)
         sizes = row_sizes(in_user_units) + 1e-300
 
         def near(ours: Vector, users: Vector, threshold: float) -> Mask:
@@ -115,7 +118,8 @@ class Geometry:
             return np.asarray((ours > threshold / _CLOSE) & ~is_clear)
 
         slacks = -iterate.values
-        users = slacks / form.user_sizes
+        factors = np.r_[of_constraints, of_variables][form.source]
+        users = slacks / np.maximum(form.user_factors / factors, form.scaled_limits)
         is_close = near(slacks, users, self._slack_threshold)
         is_close |= ~self._is_active & (slacks < _CLOSE_BELOW)
         for row in np.flatnonzero(~form.is_equality & is_close):
@@ -123,7 +127,7 @@ class Geometry:
             slack = slacks[row] / form.user_factors[row]
             yield form.names[row], f"is called {verdict} with a slack of {slack:.1e}"
 
-        scale = max(abs(form.objective_scale), largest(iterate.gradient / form.units))
+        scale = max(abs(form.objective_scale), largest(iterate.gradient / units))
         is_close = near(self._attained, self._attained * sizes / scale, self._multiplier_threshold)
         prices = np.abs(self._attained * self.user_factors / form.objective_scale)
         for at in np.flatnonzero(self.signed & is_close):

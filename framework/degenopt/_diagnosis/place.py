@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from degenopt._arrays import largest
-from degenopt._diagnosis.refine import RADIUS, Measured, distance, measured, refined
+from degenopt._check import check_optimality
+from degenopt._diagnosis.refine import RADIUS, Measured, distance, measured, refined, residual
 from degenopt._diagnosis.undefined import undefined_functions
 from degenopt._errors import UndefinedError
 from degenopt._form.iterate import Iterate
@@ -16,8 +17,13 @@ from degenopt._polish import given_point
 from degenopt._run.kinks import beyond_domain
 from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.result import Result, Status
+from degenopt._solve import solve
+from degenopt._verdict.conditions import DEFAULT_TOL
+from degenopt._verdict.verdict import Verdict
 
 _VIOLATED = 1e-6  # in natural units
+_SAME_POINT = 1e-4  # in natural units: a better point so near is only a sharper one
+_MOST_ITERATIONS = 200  # for a run that is to tell a hair's infeasibility from a solution
 ROUNDING = 1e-13  # how well a point is known that is taken as it stands
 
 
@@ -36,6 +42,7 @@ class Place:
         self.raises = any(cause.startswith("raises") for cause in self.undefined.values())
         self.is_near_kkt_point, self.distance = False, 0.0
         self.point: Measured | None = None
+        self.refutation: Verdict | None = None
         if self.raises:
             return
         try:
@@ -47,7 +54,18 @@ class Place:
             with_good_multipliers(measured(start, self.x).iterate, context), self.x
         )
         self.distance = distance(self.point.iterate, self.x)
-        if self.distance <= RADIUS and (nearby := refined(start, context)).is_kkt_point:
+        y = (
+            multipliers
+            if multipliers is not None or not is_result
+            else given.constraint_multipliers
+        )
+        is_optimal = bool(self.run and self.run.success) or bool(
+            check_optimality(problem, self.x, y)
+        )
+        nearby = refined(start, context) if is_optimal or self.distance <= RADIUS else None
+        if nearby and is_optimal and not nearby.is_kkt_point:
+            nearby = min(nearby, self.point, key=lambda it: residual(it.iterate))
+        if nearby and (is_optimal or (nearby.is_kkt_point and self._stands(problem, nearby))):
             self.is_near_kkt_point, self.point = True, nearby
             self.distance = distance(nearby.iterate, self.x)
         elif self.status is Status.EVALUATION_ERROR and (edge := beyond_domain(start)):
@@ -56,6 +74,23 @@ class Place:
         if self.is_near_kkt_point:  # so that what vanishes in the report does so at this x
             is_residue = self.point.magnitudes.is_zero & (np.abs(self.point.iterate.x) < ROUNDING)
             self.x = np.clip(self.x * ~is_residue + 0.0, problem.lower, problem.upper)
+
+    def _stands(self, problem: Problem, nearby: Measured) -> bool:
+        """Whether a refined point is a KKT point by the solver's own rule, or a run goes on to one.
+
+        If it is no minimizer, the verdict that says so is kept.
+        """
+        x, y = nearby.iterate.user_point, nearby.iterate.user_multipliers[0]
+        verdict = check_optimality(problem, x, y)
+        if verdict.better is not None and distance(nearby.iterate, verdict.better) > _SAME_POINT:
+            self.refutation = verdict
+        if verdict.kkt_error <= DEFAULT_TOL or not nearby.iterate.violation.any():
+            return True
+        if self.status is not Status.INFEASIBLE:
+            run = solve(problem, x0=x, multipliers=y, max_iterations=_MOST_ITERATIONS)
+            if run.status is Status.INFEASIBLE:
+                self.run, self.status = run, run.status
+        return self.status is not Status.INFEASIBLE
 
     def note_undefined(self, functions: dict[str, str], where: str) -> None:
         if not self.undefined:

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from degenopt._arrays import Vector, largest, row_sizes
+from degenopt._arrays import Vector, generic, largest, row_sizes
 from degenopt._diagnosis.magnitudes import Magnitudes
 from degenopt._form.iterate import Evaluation, Iterate
 from degenopt._form.rank import shortest_move
@@ -44,7 +44,7 @@ class Measured:
 
     @cached_property
     def uncertainty(self) -> float:
-        """The shortest move that would close the active rows' residuals, rounding apart.
+        """The shortest move that would close the active rows' residuals and their rounding.
 
         It is about their square root where gradients vanish, or become dependent, in the limit.
         """
@@ -52,6 +52,7 @@ class Measured:
         rows = np.flatnonzero(iterate.form.is_equality | (iterate.multipliers >= -iterate.values))
         values = iterate.values[rows]
         values *= np.abs(values) > _ROUNDING * iterate.term_sizes[rows]
+        values += _ROUNDING * iterate.term_sizes[rows] * generic(rows.size)
         return largest(shortest_move(sparse.csr_array(iterate.jacobian)[rows], values))
 
 

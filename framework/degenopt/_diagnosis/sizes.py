@@ -2,24 +2,35 @@
 
 import numpy as np
 
-from degenopt._arrays import column_sizes, row_sizes, scale_in_place
+from degenopt._arrays import Vector, column_sizes, row_sizes, scale_in_place
 from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.tables import Section, Table, counted
+from degenopt._model.problem import Problem
+from degenopt._model.scaling import Scaling
 
 _BADLY = 1e6  # beyond it a tolerance of 10⁻⁸ in the user's units asks for all digits, or for two
 _MET, _STANDS_OUT = 1e-8, 1e-3  # a residual in natural units, and its share of the largest
 
 
+def given_factors(problem: Problem) -> tuple[Vector, Vector]:
+    """The problem's own scaling factors, for variables and for constraints; 1 where it has none."""
+    factors = np.nan_to_num((problem.scaling or Scaling()).factors(problem.n, problem.m), nan=1.0)
+    return factors[: problem.n], factors[problem.n : -1]
+
+
 def badly_scaled(point: Measured) -> dict[str, float]:
     """The constraints and variables whose largest derivative is far from 1, the farthest first.
 
-    A derivative that vanishes here is no matter of scale, so a point nearby must agree.
+    The problem's own scaling factors are applied first. A derivative that vanishes here is no
+    matter of scale, so a point nearby must agree.
     """
     iterate, form = point.iterate, point.iterate.form
     problem, is_free = form.problem, form.problem.lower < form.problem.upper
-    both = []
+    (of_variables, of_constraints), both = given_factors(form.original), []
     for x in (iterate.x, iterate.nudged(0.1)):
-        matrix = scale_in_place(problem.jacobian(x), is_free / form.units)
+        matrix = scale_in_place(
+            problem.jacobian(x), is_free / form.units / of_variables, of_constraints
+        )
         both.append(np.r_[row_sizes(matrix), column_sizes(matrix)])
     digits = np.nan_to_num(np.abs(np.log10(both)), posinf=0.0).min(axis=0)
     names = problem.constraint_names + problem.variable_names

@@ -27,7 +27,7 @@ class RescaledProblem(Problem):
         self.constraint_names = original.constraint_names
         self.scaling = None
 
-    def updated(self, **changes: Any) -> "RescaledProblem":  # type: ignore[override]
+    def updated(self, **changes: Any) -> "RescaledProblem":
         """The original with these changes, which are in this problem's units, rescaled alike."""
         for name in changes.keys() & {"x0", "lower", "upper"}:
             changes[name] = None if changes[name] is None else self.units * changes[name]

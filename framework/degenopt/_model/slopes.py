@@ -68,7 +68,7 @@ class Slopes:
             self.is_forward, self._found = False, {}
 
     def measured(self, x: Vector) -> Fitted:
-        """Differences that depend on nothing but x. If they are central, the run goes on from them."""
+        """Differences that depend on nothing but x. The run goes on from central ones."""
         if (key := x.tobytes()) not in self._measured:
             arguments, given = (self._batch, self.stencil, x, self._box), self._steps(x)
             found = forward_differences(*arguments) if given is None else None

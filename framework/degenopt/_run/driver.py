@@ -13,6 +13,7 @@ from degenopt._form.iterate import Iterate
 from degenopt._form.values import Move
 from degenopt._method.context import Context
 from degenopt._run import multipliers, rays
+from degenopt._run.certificate import conflict_at
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
@@ -227,9 +228,10 @@ class Driver:
         accuracy = self._problem.accuracy
         if accuracy.differenced_gradient or (accuracy.differenced_jacobian and y.any()):
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
+        conflict = conflict_at(iterate, context.lp) if status is Status.INFEASIBLE else []
         return Result(
             status,
-            explain(status, iterate, verdict, self._trail, context),
+            explain(status, iterate, verdict, conflict, self._trail, context),
             iterate.evaluation.objective,
             iterate.user_point,
             y,
@@ -241,6 +243,7 @@ class Driver:
             tuple(self._history),
             iterate.form.names,
             context.usage,
+            conflict=tuple(conflict),
         )
 
 

@@ -19,7 +19,8 @@ from degenopt._model.noise import DEVIATIONS
 from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.progress import NEARLY, Progress, scaled_error
 from degenopt._verdict.conditions import Conditions
-from degenopt._verdict.refutation import Better, Neighbourhood, own_system
+from degenopt._verdict.local_model import LocalModel, own_system
+from degenopt._verdict.refutation import Better, Search
 from degenopt._verdict.verdict import Verdict, judge
 
 _CLOSE = 1e-4  # a scaled error at which a point that stops improving may be a solution
@@ -118,13 +119,14 @@ class Examiner:
         context, conditions = self._context, judged.conditions
         if context.local or not context.tol < conditions.error < math.inf:
             return judged
-        around = Neighbourhood(conditions, context.tol, self._uses_hessian, self._system)
-        if step := around.newton_step():
-            trial = around.here.moved(around.here.x + step[0], step[1])
-            if self._conditions(trial).error < _FAST * conditions.error:
+        model = LocalModel(conditions, self._uses_hessian, self._system)
+        if step := model.newton:
+            trial = model.here.moved(model.here.x + step.direction, step.multipliers)
+            if self._conditions(trial).error_at(context.tol) < _FAST * conditions.error:
                 judged.onward = Move(trial, "newton", math.nan)
-        if not (judged.onward or self._has_hessian) and (better := around.better_point()):
-            judged.onward = _move(better, judged.iterate)
+        if not (judged.onward or self._has_hessian):
+            better = Search(conditions, model, context.tol).better_point()
+            judged.onward = better and _move(better, judged.iterate)
         return judged
 
     def _target(self, iterate: Iterate) -> float:

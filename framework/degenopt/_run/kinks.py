@@ -9,6 +9,7 @@ from degenopt._arrays import Vector, largest, row_sizes
 from degenopt._form.iterate import Iterate
 
 _CLOSE = 1e-4  # a relative move between two iterates that zigzag
+_RESOLVED = 1e-12  # one that can still be halved
 _JUMP = 0.1  # a relative change in a function's slopes
 _CLEAR = 1e3  # times the error of a difference
 _HALVINGS = 6  # a smooth function's change is then down to a 64th, and a kink's is as it was
@@ -16,10 +17,12 @@ _EDGE = 1e-6  # a relative move
 
 
 def kinked(trail: Sequence[Iterate]) -> str | None:
-    """The name of a function whose gradient jumps between two iterates, also as they are bisected."""
+    """The name of a function whose gradient jumps between two iterates, however close."""
     for one, other in pairwise(trail):
         reach = _CLOSE * np.maximum(np.abs(one.x), _JUMP * largest(one.x))
         if one.form is not other.form or (np.abs(one.x - other.x) > reach).any():
+            continue
+        if not (np.abs(one.x - other.x) > _RESOLVED * np.abs(one.x)).any():
             continue
         sizes = np.append(row_sizes(one.jacobian), one.slope_size)
         changes = _changes(one, other)

@@ -8,7 +8,8 @@ import numpy as np
 from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate
 from degenopt._method.context import Context
-from degenopt._run.certificate import conflict_at, described
+from degenopt._model.problem import Problem
+from degenopt._run.certificate import Member, described
 from degenopt._run.kinks import kinked
 from degenopt._run.progress import NEARLY
 from degenopt._run.result import Status
@@ -29,15 +30,20 @@ _STOPS = {
 
 
 def explain(
-    status: Status, iterate: Iterate, verdict: Verdict, trail: Sequence[Iterate], context: Context
+    status: Status,
+    iterate: Iterate,
+    verdict: Verdict,
+    conflict: Sequence[Member],
+    trail: Sequence[Iterate],
+    context: Context,
 ) -> str:
     problem = iterate.form.problem
     if status is Status.OPTIMAL:
         return verdict.message
     if status is Status.INFEASIBLE:
         return (
-            f"Locally infeasible: {_conflict(iterate, context)}. `diagnose` says how far each must "
-            "give. Unless the problem is convex, another start may find a feasible point."
+            f"Locally infeasible: {_in_words(conflict, problem)}. `diagnose` says how far each "
+            "must give. Unless the problem is convex, another start may find a feasible point."
         )
     if status is Status.UNBOUNDED:
         x = iterate.user_point
@@ -66,9 +72,8 @@ def explain(
     return f"{cause}. {verdict.message}"
 
 
-def _conflict(iterate: Iterate, context: Context) -> str:
+def _in_words(members: Sequence[Member], problem: Problem) -> str:
     """Bounds and inequalities come first, since they are what a user can change."""
-    problem, members = iterate.form.problem, conflict_at(iterate, context.lp)
     names = problem.constraint_names + problem.variable_names
     limits = [described(it, names) for it in members if it.side != "equal"]
     equalities = [described(it, names) for it in members if it.side == "equal"]

@@ -14,7 +14,7 @@ _COMPARABLE = 1e-2  # norms and scalings differ, so the stationary point need no
 
 
 def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
-    """The KKT error of the scaled problem, or a part of it above `enough`. It decides no verdict."""
+    """The KKT error of the scaled problem, or a part of it above `enough`."""
     scale, e = iterate.slope_size, iterate.form.equalities
     if (error := largest(iterate.lagrangian_gradient) / scale) > enough:
         return error

@@ -9,6 +9,7 @@ from degenopt._arrays import Vector
 from degenopt._form.values import ActiveSets
 from degenopt._json import plain
 from degenopt._method.usage import Usage
+from degenopt._run.certificate import Member
 
 
 class Status(StrEnum):
@@ -70,8 +71,7 @@ class Result:
         y and z in f + y·c + z·x; for a maximization, those of minimizing −f. A fixed
         variable's is NaN if it would take a finite difference.
     kkt_error
-        The KKT error of the user's own problem, which `success` compares with `tol`: in the user's
-        units or relative to each condition's terms, whichever is larger.
+        The KKT error of the user's own problem, less its rounding error, as in a `Verdict`.
     eta
         The error bound of the scaled problem.
     start, history
@@ -95,10 +95,11 @@ class Result:
     history: tuple[Record, ...] = field(repr=False)
     rows: list[str] = field(repr=False)
     usage: dict[str, Usage] = field(factory=dict, repr=False)
+    _conflict: tuple[Member, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def success(self) -> bool:
-        """Whether the KKT check confirmed the point."""
+        """Whether `check_optimality` confirms the point."""
         return self.status is Status.OPTIMAL
 
     @property
@@ -121,6 +122,11 @@ class Result:
         history = [_summary(record) for record in self.history]
         usage = {role: _counts(it) for role, it in self.usage.items()}
         return dict(plain({"format": 1, **summary, "usage": usage, "history": history}))
+
+
+def conflict_of(result: Result) -> list[Member]:
+    """What the message of an infeasible run names."""
+    return list(getattr(result, "_conflict", ()))
 
 
 def _counts(usage: Usage) -> dict[str, Any]:

@@ -1,72 +1,169 @@
-"""The problem around one point, scaled by what that point alone shows."""
+"""The quadratic model at a point: its active rows, Newton's step, and its least curvature."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import (
-    Matrix,
-    Vector,
-    entries,
-    largest,
-    magnitudes,
-    nonzeros,
-    row_sizes,
-    scale_in_place,
-)
-from degenopt._form.iterate import Evaluation, Iterate
-from degenopt._form.standard import StandardForm
-from degenopt._model.rescaled import RescaledProblem
-from degenopt._verdict.conditions import Conditions
+from degenopt._arrays import EPSILON, Mask, Vector, generic, largest, magnitudes
+from degenopt._form.newton import DROPPED, Analysis, NewtonSystem
+from degenopt._method.registry import resolve
+from degenopt._verdict.conditions import ULPS, Conditions
+from degenopt._verdict.sampled_hessian import sampled_hessian
+from degenopt._verdict.scaling import scaled_iterate
 
-_RESIDUE = 1e-15  # a value below this, in the user's units, says nothing of its variable's unit
+# These are sizes in the scaled problem, whose largest slope or curvature is about 1.
+ZERO = 1e-7  # a slack, a multiplier or a rate that counts as none
+_SOFTNESS = 1e-14  # of a row that is held active: dependent rows need some
+_SOFTNESS_IF_SPARSE = 1e-10  # a factorization without pivoting needs more
+_SOFTNESS_IF_DIFFERENCED = 1e-9  # and so do rows that differ only by their errors
+_FLAT = 1e-7  # a curvature that the error in the multipliers can explain
+_FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
+_LEAST_SHIFT = 1e-10  # keeps Newton's step finite along a flat direction
+_EXCHANGES = 4  # of active rows for Newton's step; more would be needed only far from a solution
+_MOST_FACES = 8  # the least curvature on a cone is NP-hard to find, so the search is cut off
+_INVERSE_ITERATIONS = 3  # for a flat direction; a negative one, with its larger shift, gets 12
+_TANGENT = 0.1  # a rate of leaving the held rows that corrections can make up for
+_VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
 
 
-def scaled_iterate(conditions: Conditions, hessian: Matrix | None) -> Iterate:
-    """The point with each variable near 1, and each function's largest derivative near 1.
+class Ray(NamedTuple):
+    """A direction, the rows that are held along it, and their multipliers."""
 
-    `hessian` is that of ±f + y·c, and is overwritten. All factors are powers of two.
+    direction: Vector
+    held: Mask
+    multipliers: Vector
+
+
+def own_system(analysis: Analysis | None = None) -> NewtonSystem:
+    """A Newton system with the default linear solver, whichever a run has chosen."""
+    return NewtonSystem(resolve("linear_solver", "by-size"), analysis)
+
+
+class LocalModel:
+    """All is in the point's own scaling, that of the iterate `here`.
+
+    Attributes
+    ----------
+    rounding
+        The error in each row's value.
+    is_convex
+        Whether the curvature is clearly positive along the strongly active rows.
+    newton
+        The SQP step, unless none was found.
     """
-    problem, at = conditions.problem, conditions.at
-    units = _power_of_two(_units(conditions, hessian))
-    inner = Evaluation(RescaledProblem(problem, units), at.x / units)
-    inner.objective, inner.gradient = at.objective, at.gradient * units
-    inner.values = np.concatenate((at.values[: problem.m], inner.x))
-    inner.jacobian = scale_in_place(at.jacobian.copy(), units * (problem.lower < problem.upper))
-    steepest = largest(inner.gradient[problem.lower < problem.upper])
-    if hessian is not None:
-        free = units * (problem.lower < problem.upper)
-        steepest = max(steepest, largest(entries(scale_in_place(hessian, free, free))))
-    sizes = _power_of_two(np.append(row_sizes(inner.jacobian), steepest))
-    form = StandardForm(inner.problem, 1 / sizes.item(-1), 1 / sizes[:-1])
-    stacked = conditions.multipliers.copy()
-    stacked[problem.m :] *= units
-    iterate = Iterate(form, inner, form.from_user(np.nan_to_num(stacked)))
-    if hessian is not None:
-        entries(hessian)[:] /= sizes[-1]
-        iterate.hessian = form.stored(hessian)
-    return iterate
 
+    def __init__(self, conditions: Conditions, use_hessian: bool, system: NewtonSystem) -> None:
+        problem, y, hessian = conditions.problem, conditions.y, None
+        if use_hessian and problem.has_hessian:
+            hessian = problem.hessian(conditions.at.x, -y if problem.maximize else y)
+            hessian = -hessian if problem.maximize else hessian
+        self.here = here = scaled_iterate(conditions, hessian)
+        form, slacks, self._system = here.form, -here.values, system
+        self.rounding: Vector = conditions.rounding[form.source] * form.user_factors
 
-def _units(conditions: Conditions, hessian: Matrix | None) -> Vector:
-    """A variable's size; or, if that is small, the move that changes a function by its own terms.
+        self._is_vanishing = np.abs(here.user_point) <= EPSILON
+        is_touching = slacks <= magnitudes(here.jacobian).dot(self.resolution(ZERO))
+        # Without the curvature, the gradient is scaled to 1 however small, and so is a multiplier.
+        is_pressed = is_touching if hessian is None else here.multipliers > slacks
+        self._strong = form.is_equality | (is_pressed & (here.multipliers > ZERO))
+        self._weak = ~self._strong & is_touching
 
-    Differences have found a better one: the length over which the functions bend.
-    """
-    at, size = conditions.at, np.abs(conditions.at.x)
-    if conditions.differences:
-        return conditions.differences.lengths
-    reach, solid = np.ones(size.size), size * (size > _RESIDUE)
-    rows, columns, slopes = nonzeros(at.jacobian)
-    misses = conditions.violations[: conditions.problem.m]
-    terms = (magnitudes(at.jacobian).dot(solid) + misses * (misses > _RESIDUE))[rows]
-    np.fmin.at(reach, columns, np.where(terms > 0, terms / np.abs(slopes), 1.0))
-    variation = np.abs(at.gradient).dot(solid)
-    if hessian is not None and (variation := variation + solid.dot(magnitudes(hessian).dot(solid))):
-        reach = np.fmin(reach, np.sqrt(variation / np.abs(hessian.diagonal())))
-    if variation:
-        reach = np.fmin(reach, variation / np.abs(at.gradient))
-    return np.asarray(np.maximum(size, reach))
+        self._softness = np.full(form.rows, _SOFTNESS)
+        if problem.accuracy.differenced_jacobian:
+            self._softness[: form.general] = _SOFTNESS_IF_DIFFERENCED
+        elif not form.small:
+            self._softness[: form.general] = _SOFTNESS_IF_SPARSE
+        if hessian is None:
+            here.hessian = sampled_hessian(
+                here, np.where(self._strong, self._softness, DROPPED), system
+            )
+        self._flat = _FLAT_IF_SAMPLED if hessian is None else _FLAT
+        self.is_convex = self._factorize(self._strong, -self._flat)
+        self.newton = self._newton_step()
+        if self.newton:
+            after = np.abs(here.x + self.newton.direction)
+            self._is_vanishing = (after < _VANISHING * np.abs(here.x)) | (
+                after * form.units <= EPSILON
+            )
 
+    def resolution(self, accuracy: float) -> Vector:
+        """The move of each variable that is small at this accuracy.
 
-def _power_of_two(sizes: Vector) -> Vector:
-    """The next above each; 1 for a size that is 0 or not finite."""
-    return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))
+        It is relative to the variable's size; or to the user's unit, if that is smaller or if
+        Newton's step takes the variable towards zero.
+        """
+        unit = 1 / self.here.form.units
+        scale = np.where(self._is_vanishing, unit, np.minimum(unit, 1.0))
+        return np.asarray(np.maximum(accuracy * scale, ULPS * EPSILON * np.abs(self.here.x)))
+
+    def correction(self, gaps: Vector) -> Vector:
+        """The move that closes these gaps in the rows that the latest ray holds."""
+        return self._system.solve(np.zeros(self.here.x.size), -gaps)[0]
+
+    def is_tangent(self, direction: Vector, held: Mask) -> bool:
+        """Whether a direction keeps to these rows. At a vertex, none does."""
+        return largest(self.here.jacobian.dot(direction)[held]) < _TANGENT * largest(direction)
+
+    def is_inconsistent(self) -> bool:
+        """Whether no move would halve the violation of the linearized rows."""
+        violation = self.here.violation
+        left = violation + self.here.jacobian.dot(self.correction(violation)) if self.newton else 0
+        return largest(left * (violation != 0)) > largest(violation) / 2
+
+    def curved_rays(self) -> Iterator[Ray]:
+        """Along the least curvature, either way, on some faces of the critical cone."""
+        here, faces = self.here, [self._strong]
+        inward = -np.sign(here.transposed.dot(1.0 * self._weak))
+        for _ in range(_MOST_FACES):
+            if not faces:
+                return
+            if (shift := self._convexified(held := faces.pop())) is None:
+                continue
+            direction = generic(here.x.size)
+            direction = np.where(inward, inward * (1.5 + direction), direction)
+            direction[here.form.fixed] = 0.0
+            for _ in range(_INVERSE_ITERATIONS * (1 if shift <= self._flat else 4)):
+                direction = self._system.solve(direction, np.zeros(held.size))[0]
+                direction /= largest(direction) or 1.0
+            for way in (direction, -direction) if self.is_tangent(direction, held) else ():
+                yield Ray(way, held, here.multipliers)
+                is_blocking = self._weak & ~held & (here.jacobian.dot(way) > ZERO)
+                if is_blocking.any() and shift > self._flat:
+                    faces.append(held | is_blocking)
+
+    def _newton_step(self) -> Ray | None:
+        """Rows that come out with the wrong sign are exchanged. Rounding error draws no step."""
+        here, held, step = self.here, self._strong | self._weak, None
+        values = here.values * (np.abs(here.values) > self.rounding)
+        for _ in range(_EXCHANGES):
+            if self._convexified(held) is None:
+                return None
+            slopes = here.gradient + here.transposed.dot(here.multipliers * held)
+            direction, change = self._system.solve(-slopes, -values * held)
+            if not math.isfinite(direction.dot(direction)):
+                return None
+            multipliers = (here.multipliers + change) * held
+            signs = np.where(held, multipliers, -values - here.jacobian.dot(direction))
+            is_wrong = ~here.form.is_equality & (signs < -ZERO * largest(here.gradient))
+            step = Ray(
+                direction, held, np.where(here.form.is_equality, multipliers, multipliers.clip(0))
+            )
+            if not is_wrong.any():
+                break
+            held = held ^ is_wrong
+        return step
+
+    def _convexified(self, held: Mask) -> float | None:
+        """Factorize with about the least shift that gives positive curvature along these rows."""
+        if self._shift is None or (self._held != held).any():
+            shifts = _LEAST_SHIFT, *self._flat * 4.0 ** np.arange(20)
+            any(self._factorize(held, shift) for shift in shifts)
+        return self._shift
+
+    def _factorize(self, held: Mask, shift: float) -> bool:
+        softness = np.where(held, self._softness, DROPPED)
+        is_positive = self._system.factorize(self.here, softness, shift)
+        self._held, self._shift = held, shift if is_positive else None
+        return is_positive

@@ -8,7 +8,8 @@ from attrs import field, frozen
 from degenopt._arrays import Vector, largest
 from degenopt._form.newton import NewtonSystem
 from degenopt._verdict.conditions import Conditions
-from degenopt._verdict.refutation import Better, Neighbourhood
+from degenopt._verdict.local_model import LocalModel
+from degenopt._verdict.refutation import Better, Search
 
 _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothing
 _MOST_BLUR = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
@@ -33,73 +34,69 @@ class Verdict:
     kkt_error: float
     constraint_multipliers: Vector = field(repr=False)
     bound_multipliers: Vector = field(repr=False)
-    _better: Better | None = field(default=None, repr=False)
+    better: Vector | None = field(repr=False)
 
     def __bool__(self) -> bool:
         return self.is_optimal
-
-    @property
-    def better(self) -> Vector | None:
-        return self._better and self._better.iterate.user_point
 
 
 def judge(
     conditions: Conditions, tol: float, use_hessian: bool, system: NewtonSystem
 ) -> tuple[Verdict, Better | None]:
-    """The verdict, and the iterate that refutes the point."""
-    problem, differences = conditions.problem, conditions.differences
-    names = problem.constraint_names + problem.variable_names
+    """The verdict, and the iterate that refutes the point if there is one."""
+    error, objection = _objection(conditions, tol)
+    better, violation = None, largest(conditions.violations[: conditions.y.size] - conditions.noise)
+    if not objection:
+        model = LocalModel(conditions, use_hessian, system)
+        if violation > math.sqrt(tol) and model.is_inconsistent():
+            error, objection = (
+                violation,
+                "The constraints contradict each other within x's rounding.",
+            )
+        elif better := Search(conditions, model, tol).better_point():
+            objection = _refutation(conditions, better)
+    message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
+    refuting = better and better.iterate.user_point
+    return Verdict(not objection, message, error, conditions.y, z, refuting), better
 
-    def verdict(
-        is_optimal: bool, message: str, error: float, better: Better | None = None
-    ) -> tuple[Verdict, Better | None]:
-        z = conditions.bound_multipliers(tol)
-        return Verdict(is_optimal, message, error, conditions.y, z, better), better
 
+def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
+    """The KKT error; and which condition fails or cannot be confirmed, if any."""
+    names = conditions.problem.constraint_names + conditions.problem.variable_names
     if (error := conditions.error_at(tol)) == math.inf:
-        return verdict(False, "A function or a derivative is undefined at this point.", error)
+        return error, "A function or a derivative is undefined at this point."
     if error > tol:
         violations, gaps = conditions.residuals()
-        fault = (
-            "violation of" if largest(violations) >= largest(gaps) else "optimality condition for"
-        )
+        fault = "violation of" if largest(violations) >= error else "optimality condition for"
         name = names[int(np.maximum(violations, gaps).argmax())]
-        return verdict(False, f"The KKT error is {error:.2g}, in the {fault} {name}.", error)
+        return error, f"The KKT error is {error:.2g}, in the {fault} {name}."
     if share := largest(shares := conditions.relative_violations(tol)):
-        message = f"{names[int(shares.argmax())]} is violated by {share:.2g} of its own terms."
-        return verdict(False, message, share)
+        return share, f"{names[int(shares.argmax())]} is violated by {share:.2g} of its own terms."
+    unconfirmed, differences = "The point is unconfirmed:", conditions.differences
     if differences and (doubt := differences.relative_error(conditions.y)) > _POOREST_SLOPES:
-        message = (
-            f"The point is unconfirmed: the derivatives are only good to {doubt:.2g} of the slopes."
-        )
-        return verdict(False, message, error)
+        return error, f"{unconfirmed} the derivatives are only good to {doubt:.2g} of the slopes."
     if (blur := conditions.multiplier_rounding) > max(tol, _MOST_BLUR):
-        message = f"The point is unconfirmed: the multipliers are so large that their rounding hides {blur:.2g} of the slope."
-        return verdict(False, message, blur)
+        return blur, f"{unconfirmed} the multipliers' rounding hides {blur:.2g} of the slope."
+    return error, ""
 
-    around = Neighbourhood(conditions, tol, use_hessian, system)
-    violation = largest(conditions.violations[: problem.m] - conditions.noise)
-    if violation > math.sqrt(tol) and around.stays_violated():
-        message = "x is too large for its rounding to show whether the constraints can all hold."
-        return verdict(False, message, violation)
-    if better := around.better_point():
-        way = "Newton's step" if better.is_newtons else "flat or negative curvature"
-        objective = better.iterate.evaluation.objective
-        change = objective - conditions.at.objective
-        is_gain = (change > 0) if problem.maximize else (change < 0)
-        effect = f"changes the objective by {change:.2g}" if is_gain else "removes the violation"
-        return verdict(
-            False, f"The KKT conditions hold, but a move along {way} {effect}.", error, better
-        )
 
+def _refutation(conditions: Conditions, better: Better) -> str:
+    way = "Newton's step" if better.is_newtons else "flat or negative curvature"
+    change = better.iterate.evaluation.objective - conditions.at.objective
+    is_gain = change > 0 if conditions.problem.maximize else change < 0
+    effect = f"changes the objective by {change:.2g}" if is_gain else "removes the violation"
+    return f"The KKT conditions hold, but a move along {way} {effect}."
+
+
+def _confirmation(conditions: Conditions, tol: float) -> str:
     message = f"The KKT conditions hold to within {tol:.2g}"
-    if differences:
-        message += (
-            ", as far as finite differences and the functions' noise allow: derivatives are good "
-            f"to {doubt:.1g} of the slopes"
+    if differences := conditions.differences:
+        return (
+            f"{message}, as far as finite differences and the functions' noise allow: derivatives "
+            f"are good to {differences.relative_error(conditions.y):.1g} of the slopes."
         )
-    elif not problem.accuracy.is_exact:
-        message += ", as far as single precision allows"
-    elif (violation := largest(conditions.violations)) > tol:
-        message += f", but for a violation of {violation:.2g} that is rounding error"
-    return verdict(True, f"{message}.", error)
+    if not conditions.problem.accuracy.is_exact:
+        return f"{message}, as far as single precision allows."
+    if (violation := largest(conditions.violations)) > tol:
+        return f"{message}, but for a violation of {violation:.2g} that is rounding error."
+    return f"{message}."

@@ -19,12 +19,14 @@ from degenopt.testing._checks import (
 )
 from degenopt.testing._generate import FAMILIES, degenerate_problem
 from degenopt.testing._ladder import assert_bounded, assert_eventually, assert_superlinear
+from degenopt.testing._optima import KnownOptimum, known_optima, known_optimum
 from degenopt.testing._strategies import degenerate_problems
 from degenopt.testing._truth import KnownProblem
 
 __all__ = [
     "FAMILIES",
     "ConformanceError",
+    "KnownOptimum",
     "KnownProblem",
     "assert_bounded",
     "assert_eventually",
@@ -42,4 +44,6 @@ __all__ = [
     "check_subproblem",
     "degenerate_problem",
     "degenerate_problems",
+    "known_optima",
+    "known_optimum",
 ]

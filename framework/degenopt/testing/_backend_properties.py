@@ -6,10 +6,13 @@ from scipy import sparse
 from degenopt._arrays import Vector, dense, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram
+from degenopt._form.scaler import Scaler
 from degenopt._form.values import LinearProgram
 from degenopt._method.context import Context
 from degenopt._run.driver import Driver
+from degenopt._run.start import first_iterate
 from degenopt.testing._ladder import NotApplicable, require
+from degenopt.testing._optima import KnownOptimum
 from degenopt.testing._role_properties import flattened, row_residuals, splits_at_a_vertex
 from degenopt.testing._truth import KnownProblem
 
@@ -110,3 +113,13 @@ def solves_from_a_cold_start(known: KnownProblem, context: Context) -> None:
         require(not (is_useless and usage.calls), f"its {role} fails in all {usage.calls} calls")
     error = largest(result.x - known.solution)
     require(result.success and error <= 1e-5, f"it ends {result.status} at distance {error:.3g}")
+
+
+def gives_no_false_verdict(known: KnownOptimum, context: Context) -> None:
+    """On a convex problem in any guise, "optimal" is within 1e-3 of the optimum, and nothing is
+    called infeasible or unbounded."""
+    start = first_iterate(known.problem, None, None, context=context)
+    result = Driver(context.scaled(start, Scaler(known.problem)), context, 100).run()
+    require(result.status not in ("infeasible", "unbounded"), f"it ends {result.status}")
+    gap = known.gap(result.x)
+    require(not result.success or gap <= 1e-3, f"it calls a point optimal that is off by {gap:.3g}")

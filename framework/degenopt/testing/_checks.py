@@ -16,10 +16,11 @@ from degenopt._method.registry import resolve
 from degenopt.testing import _backend_properties as backends
 from degenopt.testing import _role_properties as five
 from degenopt.testing._ladder import NotApplicable
+from degenopt.testing._optima import KnownOptimum, known_optima
 from degenopt.testing._strategies import degenerate_problems
 from degenopt.testing._truth import KnownProblem
 
-Property = Callable[[KnownProblem, Context], None]
+Property = Callable[[Any, Context], None]
 _PROPERTIES: dict[str, tuple[Property, ...]] = {
     "error_bound": (five.vanishes_at_solutions, five.is_proportional_to_distance),
     "active_set": (
@@ -37,7 +38,11 @@ _PROPERTIES: dict[str, tuple[Property, ...]] = {
     ),
     "globalization": (five.yields_usable_iterates, five.converges_from_afar),
     "algorithm": (backends.reaches_full_accuracy,),
-    "method": (backends.reaches_full_accuracy, backends.solves_from_a_cold_start),
+    "method": (
+        backends.reaches_full_accuracy,
+        backends.solves_from_a_cold_start,
+        backends.gives_no_false_verdict,
+    ),
     "hessian_model": (
         five.is_symmetric_and_finite,
         five.matches_the_curvature,
@@ -59,7 +64,9 @@ _DENSE_ONLY = (backends.solves_and_counts_negative_eigenvalues,)  # which makes 
 class ConformanceError(AssertionError):
     """A component broke a property. `property` is its name, and `problem` a small example."""
 
-    def __init__(self, message: str, property: str = "", problem: KnownProblem | None = None):
+    def __init__(
+        self, message: str, property: str = "", problem: KnownProblem | KnownOptimum | None = None
+    ):
         super().__init__(message)
         self.property, self.problem = property, problem
 
@@ -67,6 +74,8 @@ class ConformanceError(AssertionError):
 @cache
 def _problems(check: Property, wide: bool) -> Any:
     shapes = _WIDE if wide and check not in _DENSE_ONLY else {}
+    if check is backends.gives_no_false_verdict:
+        return known_optima()
     if check is five.resolves_a_narrow_gap:
         return degenerate_problems(inactive=(1, 2), gap=1e-6, scaling=1.0)
     if check is five.splits_at_a_vertex:
@@ -216,7 +225,7 @@ def check_algorithm(
 def check_method(
     component: Method | str, *, examples: int = 50, seed: int = 0, wide: bool = False
 ) -> dict[str, str]:
-    """Check that a whole method solves degenerate problems."""
+    """Check that a whole method solves degenerate problems, and gives no false verdict."""
     return _check("method", component, examples, seed, wide)
 
 

@@ -83,7 +83,7 @@ class Restarts:
         return evolve(self, fallbacks=own, equations=None)
 
     def _restored(self, start: Iterate, context: Context) -> Generator[Move, None, Iterate]:
-        """Returns the point that the `equations` hook reached if that is nearly feasible, or `start`."""
+        """Returns where the `equations` hook got to if that is nearly feasible, or else `start`."""
         if self.equations is None or context.chosen - {"hessian_model"}:
             return start
         best = start

@@ -1,26 +1,38 @@
 """Newton's method for the constraints alone, within the bounds."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 from scipy.linalg import lapack
 
-from degenopt.protocols import Context, Iterate, Mask, Matrix, Move, Vector, largest, parameter
+from degenopt.protocols import (
+    Context,
+    Indices,
+    Iterate,
+    Mask,
+    Matrix,
+    Move,
+    Vector,
+    parameter,
+)
 
 Solve = Callable[[Vector], Vector]
 
 _FRACTION = 0.99  # of the way to a bound that a variable would cross
-# Least squares passes over singular values below this share of the violation (Levenberg and
-# Marquardt). Since that vanishes with the violation, convergence stays quadratic.
-_DAMPING = 1e-3
+# Least squares passes over singular values below a share of the relative violation. Since that
+# vanishes with the violation, convergence stays quadratic (Yamashita and Fukushima, 2001).
+_SHARE_IF_SINGULAR = 1e-3  # in place of Newton's step, which is to be changed no more than need be
+_MOST_IF_SINGULAR = 1e-6
+_FIRST_SHARE = 0.3  # in the last stage: a step of about the variables' own size, at most
+_LARGEST_SHARE = 1e3  # there, a step so short that the violation is all but stationary
 _LEAST_DAMPING = 1e-12
-_MOST_DAMPING = 1e-6
 _SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
 _SHORTEST = 1e-4  # a step length at which Newton's direction is no longer worth following
 _PROGRESS = 0.9  # the share of the least violation so far that a new low must be under
+_SETTLED = 1e-12  # of a row's terms
 _ROUNDING = 1e-15  # of a row's terms
 
 
@@ -28,14 +40,18 @@ _ROUNDING = 1e-15  # of a row's terms
 class Newton:
     """Solve the equalities and the violated inequalities, and pay no heed to the objective.
 
-    Whole steps are taken for as long as they reach a new low in the violation every `patience`
-    steps, since the way to a solution often leads over a rise. If they do not, the method returns
-    to its best point and damps its steps by Deuflhard's natural monotonicity test: the next Newton
-    correction, with the same Jacobian, must be shorter than this one. Units have no part in that.
+    It has three stages, and each lasts while it reaches a new low every `patience` steps, which
+    doubles from stage to stage:
+
+    1. Whole steps, since the way to a solution often leads over a rise.
+    2. From the best point so far, steps damped by Deuflhard's natural monotonicity test: the next
+       Newton correction, with the same Jacobian, must be shorter than this one.
+    3. From the start again, Levenberg and Marquardt's steps, which keep clear of a singular
+       Jacobian that Newton's own run into.
 
     A variable that would cross a bound goes most of the way there, and the others are not held
     back. Where the Jacobian is singular or not square, the step is the shortest least-squares one.
-    The moves end at a feasible point, or where they make no more progress.
+    Steps are measured relative to x, and violations to their rows' slopes, so units have no part.
     """
 
     patience: int = parameter(5, "[0, inf)")
@@ -43,18 +59,35 @@ class Newton:
     lacks = ("converges_from_afar",)
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        best = iterate = iterate.with_multipliers(np.zeros(iterate.form.rows))
+        start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
         for is_damped in (False, True):
-            iterate, idle = best, 0
-            while idle <= (2 * self.patience if is_damped else self.patience):
-                if not _excess(iterate):
-                    return
-                if (move := _move(iterate, is_damped)) is None:
-                    break
-                yield move
-                iterate, idle = move.iterate, idle + 1
-                if _excess(iterate) < _PROGRESS * _excess(best):
-                    best, idle = iterate, 0
+            if _is_settled(best):
+                return
+            best = yield from _while_gaining(
+                best, _newton(best, is_damped), self.patience * (1 + is_damped)
+            )
+        if not _is_settled(best):
+            yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience)
+
+
+def _while_gaining(
+    best: Iterate, moves: Iterator[Move], patience: int
+) -> Generator[Move, None, Iterate]:
+    """Returns the least violated point."""
+    least, idle = _excess(best), 0
+    for move in moves:
+        yield move
+        idle += 1
+        if (excess := _excess(move.iterate)) < _PROGRESS * least:
+            best, least, idle = move.iterate, excess, 0
+        if idle > patience or not least:
+            break
+    return best
+
+
+def _is_settled(iterate: Iterate) -> bool:
+    """Whether the violation is so near its rounding error that no further stage could help."""
+    return bool((np.abs(iterate.violation) <= _SETTLED * iterate.term_sizes).all())
 
 
 def _excess(iterate: Iterate) -> float:
@@ -63,21 +96,52 @@ def _excess(iterate: Iterate) -> float:
     return math.sqrt(excess.dot(excess))
 
 
-def _move(iterate: Iterate, is_damped: bool) -> Move | None:
-    system = _Linearization(iterate)
-    direction, length = system.correction(iterate), 1.0
-    size = system.length(direction)
-    while length >= _SHORTEST and math.isfinite(size):
-        trial = iterate.moved(_within_bounds(iterate, length * direction), iterate.multipliers)
-        is_shorter = (
-            not is_damped or system.length(system.correction(trial)) < (1 - length / 4) * size
-        )
-        if is_shorter and _is_defined(trial):
-            if trial.is_beside(iterate):
-                return None
-            return Move(trial.with_multipliers(system.multipliers(trial)), "newton", 0.0, length)
-        length /= 2
-    return None
+def _newton(iterate: Iterate, is_damped: bool) -> Iterator[Move]:
+    system: _Linearization | None = None  # made early only where it must give multipliers
+    while True:
+        system = system or _Linearization(iterate)
+        direction, length = system.correction(iterate), 1.0
+        size = system.length(direction)
+        while True:
+            if length < _SHORTEST or not math.isfinite(size):
+                return
+            trial = _within_bounds(iterate, length * direction)
+            is_shorter = (
+                not is_damped or system.length(system.correction(trial)) < (1 - length / 4) * size
+            )
+            if is_shorter and _is_defined(trial):
+                break
+            length /= 2
+        if trial.is_beside(iterate):
+            return
+        system = _Linearization(trial) if trial.gradient.any() else None
+        iterate = trial.with_multipliers(system.multipliers(trial)) if system else trial
+        yield Move(iterate, "newton", 0.0, length)
+
+
+def _levenberg_marquardt(iterate: Iterate) -> Iterator[Move]:
+    share, problem = _FIRST_SHARE, iterate.form.problem
+    is_free = problem.lower < problem.upper
+    while share < _LARGEST_SHARE:
+        rows, step = _unmet_rows(iterate), np.zeros(iterate.x.size)
+        squares = _LeastSquares(iterate.jacobian[rows][:, is_free], _sizes(iterate)[is_free])
+        damping = max(share * (before := squares.norm(iterate.violation[rows])), _LEAST_DAMPING)
+        step[is_free] = squares.solver(damping)(-iterate.violation[rows])
+        trial = _within_bounds(iterate, step)
+        if squares.norm(trial.violation[rows]) < before and _is_defined(trial):
+            iterate, share = trial, share / 3
+            yield Move(iterate, "newton", damping**2)
+        else:
+            share = max(4 * share, _MOST_IF_SINGULAR)
+
+
+def _unmet_rows(iterate: Iterate) -> Indices:
+    k = iterate.form.general
+    return np.flatnonzero(iterate.form.is_equality[:k] | (iterate.values[:k] > 0))
+
+
+def _sizes(iterate: Iterate) -> Vector:
+    return np.asarray(np.maximum(np.abs(iterate.x), 1.0))
 
 
 def _is_defined(iterate: Iterate) -> bool:
@@ -87,24 +151,25 @@ def _is_defined(iterate: Iterate) -> bool:
     )
 
 
-def _within_bounds(iterate: Iterate, step: Vector) -> Vector:
+def _within_bounds(iterate: Iterate, step: Vector) -> Iterate:
     x, problem = iterate.x, iterate.form.problem
     lowest, highest = (x + _FRACTION * (bound - x) for bound in (problem.lower, problem.upper))
-    return np.asarray(np.minimum(np.maximum(x + step, lowest), highest))
+    return iterate.moved(np.minimum(np.maximum(x + step, lowest), highest), iterate.multipliers)
 
 
 class _Linearization:
     """The Jacobian of the equalities and the violated inequalities, factorized."""
 
     def __init__(self, iterate: Iterate) -> None:
-        form, problem = iterate.form, iterate.form.problem
-        k = form.general
-        self._rows = (form.is_equality[:k] | (iterate.values[:k] > 0)).nonzero()[0]
-        self._sizes = np.maximum(np.abs(iterate.x), 1.0)
+        problem, self._rows, self._sizes = (
+            iterate.form.problem,
+            _unmet_rows(iterate),
+            _sizes(iterate),
+        )
         self._factorize(iterate, problem.lower < problem.upper)
         if not self._is_square:  # there is room to make up for a variable that a bound stops
             step = self.correction(iterate)
-            is_stopped = np.abs(_within_bounds(iterate, step) - iterate.x) < np.abs(step) / 10
+            is_stopped = np.abs(_within_bounds(iterate, step).x - iterate.x) < np.abs(step) / 10
             if is_stopped.any():
                 self._factorize(iterate, self._is_free & ~is_stopped)
 
@@ -116,9 +181,9 @@ class _Linearization:
             self._solve, self._solve_transposed = solves
             self._is_square = self.length(self.correction(iterate)) < _SINGULAR
         if not self._is_square:
-            self._solve = _least_squares(
-                matrix, self._sizes[is_free], iterate.violation[self._rows]
-            )
+            squares = _LeastSquares(matrix, self._sizes[is_free])
+            damping = _SHARE_IF_SINGULAR * squares.norm(iterate.violation[self._rows])
+            self._solve = squares.solver(min(max(damping, _LEAST_DAMPING), _MOST_IF_SINGULAR))
 
     def correction(self, point: Iterate) -> Vector:
         step = np.zeros(point.x.size)
@@ -132,7 +197,7 @@ class _Linearization:
     def multipliers(self, point: Iterate) -> Vector:
         """Those that balance the objective's gradient, where the equalities determine x."""
         result = np.zeros(point.form.rows)
-        if self._is_square and self._rows.size == point.form.equalities and point.gradient.any():
+        if self._is_square and self._rows.size == point.form.equalities:
             result[self._rows] = self._solve_transposed(-point.gradient[self._is_free])
         return result
 
@@ -162,19 +227,26 @@ def _lu(matrix: Matrix) -> tuple[Solve, Solve] | None:
     return factors.solve, lambda rhs: factors.solve(rhs, "T")
 
 
-def _least_squares(matrix: Matrix, sizes: Vector, violation: Vector) -> Solve:
-    """By [δI, Aᵀ; A, −δI], which does not square the condition, with A's rows of size 1."""
-    scaled = matrix * sizes
-    norms = np.sqrt((scaled * scaled).sum(axis=1))
-    norms[norms == 0] = 1.0
-    scaled, (m, n) = scaled / norms[:, None], matrix.shape
-    damping = min(max(_DAMPING * largest(violation / norms), _LEAST_DAMPING), _MOST_DAMPING)
-    if isinstance(matrix, np.ndarray):
-        whole = np.block([[damping * np.eye(n), scaled.T], [scaled, -damping * np.eye(m)]])
-    else:
-        upper, lower = (damping * sparse.eye_array(it) for it in (n, m))
-        whole = sparse.block_array([[upper, scaled.T], [scaled, -lower]], format="csc")
-    solves = _lu(whole)
-    if solves is None:
-        return lambda rhs: np.full(n, math.nan)
-    return lambda rhs: sizes * solves[0](np.concatenate((np.zeros(n), rhs / norms)))[:n]
+class _LeastSquares:
+    """A matrix with its columns multiplied by the variables' sizes, and rows of length 1."""
+
+    def __init__(self, matrix: Matrix, sizes: Vector) -> None:
+        scaled = matrix * sizes
+        self._sizes, self._norms = sizes, np.sqrt((scaled * scaled).sum(axis=1))
+        self._norms[self._norms == 0] = 1.0
+        self._matrix = scaled / self._norms[:, None]
+
+    def norm(self, violation: Vector) -> float:
+        return float(np.linalg.norm(violation / self._norms))
+
+    def solver(self, damping: float) -> Solve:
+        """By [δI, Aᵀ; A, −δI], which does not square the condition."""
+        matrix, (m, n) = self._matrix, self._matrix.shape
+        if isinstance(matrix, np.ndarray):
+            whole = np.block([[damping * np.eye(n), matrix.T], [matrix, -damping * np.eye(m)]])
+        else:
+            upper, lower = (damping * sparse.eye_array(it) for it in (n, m))
+            whole = sparse.block_array([[upper, matrix.T], [matrix, -lower]], format="csc")
+        if (solves := _lu(whole)) is None:
+            return lambda rhs: np.full(n, math.nan)
+        return lambda rhs: self._sizes * solves[0](np.append(np.zeros(n), rhs / self._norms))[:n]

@@ -1,0 +1,200 @@
+"""The verdict depends on the point alone, and no guise of a problem fools it."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from degenopt import (
+    InputError,
+    Problem,
+    Scaling,
+    check_optimality,
+    diagnose,
+    from_numpy,
+    minimize,
+    polish,
+    solve,
+)
+from degenopt._model.noise import noise
+from degenopt.protocols import Iterate, Move
+from degenopt.testing import ConformanceError, check_method, known_optima, known_optimum
+from degenopt.testing import _backend_properties as properties
+from support import HS71_X, hs71
+
+DERIVATIVES = pytest.mark.parametrize("derivatives", ["all", "first", "none"])
+
+
+@DERIVATIVES
+@settings(max_examples=40)
+@given(data=st.data())
+def test_no_verdict_is_false_and_the_check_agrees(derivatives, data):
+    known = data.draw(known_optima(derivatives=derivatives))
+    result = solve(known.problem, max_iterations=200)
+    assert result.status not in ("infeasible", "unbounded")
+    assert not result.success or known.gap(result.x) < 1e-3
+    assert check_optimality(known.problem, result).is_optimal == result.success
+
+
+@given(known_optima(), st.sampled_from([1.0, 0.1]))
+def test_a_wrong_point_is_refuted_in_any_guise(known, share):
+    x = known.solution + share * (known.problem.x0 - known.solution)
+    assert known.gap(x) < 1e-3 or not check_optimality(known.problem, x)
+
+
+@pytest.mark.parametrize("family", ["lot-sizes", "water-filling", "touching-balls", "catenary"])
+@pytest.mark.parametrize(
+    "guise",
+    [{}, {"units": 6}, {"origin": 1e5}, {"factor": 1e-12}, {"constant": 1e6}, {"row_factor": 1e-6}],
+    ids=str,
+)
+@DERIVATIVES
+def test_each_guise_is_solved(family, guise, derivatives):
+    known = known_optimum(family, variables=3, derivatives=derivatives, **guise)
+    result = solve(known.problem)
+    assert result.success
+    assert known.gap(result.x) < 1e-5
+
+
+def test_the_kit_sees_a_false_verdict(monkeypatch):
+    class Credulous(properties.Driver):
+        def run(self):
+            self._context.tol = 1e3
+            return super().run()
+
+    monkeypatch.setattr(
+        "degenopt.testing._checks._PROPERTIES", {"method": (properties.gives_no_false_verdict,)}
+    )
+    monkeypatch.setattr(properties, "Driver", Credulous)
+    with pytest.raises(ConformanceError, match=r"(?s)gives_no_false_verdict.*known_optimum\("):
+        check_method("auto")
+
+
+def test_another_solvers_answer():
+    """Hock and Schittkowski list seven digits, and no multipliers."""
+    assert check_optimality(hs71(), HS71_X, tol=1e-5)
+    verdict = check_optimality(hs71(), HS71_X)
+    assert not verdict
+    assert 1e-8 < verdict.kkt_error < 1e-5
+
+
+def test_a_point_beyond_a_bound_violates_it():
+    problem = from_numpy(lambda x: x[0], [3.0], lower=1)
+    assert check_optimality(problem, [1 - 1e-9]).bound_multipliers == [-1]
+    assert "0.5, in the violation of x[0]" in check_optimality(problem, [0.5]).message
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(([1, 2],), "x must have length 4"), ((HS71_X, [1]), "multipliers must have length 2")],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        check_optimality(hs71(), *arguments)
+
+
+def test_the_start_has_no_say():
+    """2/x is steep at the start, and that must not make its slope at 0.06 look like none."""
+    assert minimize(lambda x: 2 / x[0], [1e-12], bounds=[(1e-12, 8)]).x == pytest.approx([8])
+
+
+@pytest.mark.parametrize("origin", [0, 3e3, 5.4e6])
+def test_disjoint_discs_are_infeasible_anywhere(origin):
+    def discs(x):
+        return [(x[0] - origin) ** 2 + (x[1] - origin - d) ** 2 - 1 for d in (-1.01, 1.01)]
+
+    problem = from_numpy(lambda x: x[0], [origin, origin + 0.3], constraints=discs)
+    assert solve(problem).status == "infeasible"
+
+
+@pytest.mark.parametrize("origin", [0, 1e3])
+def test_a_gap_of_a_hundred_tolerances_is_infeasible(origin):
+    row = {"constraints": lambda x: -x.sum(), "constraint_upper": -(2 * origin + 1 + 1e-6)}
+    problem = from_numpy(
+        lambda x: np.sum((x - origin) ** 2), [origin] * 2, upper=origin + 0.5, **row
+    )
+    result = solve(problem)
+    assert result.status == "infeasible"
+    for point in (result, result.x):
+        assert diagnose(problem, point).conflict == {"c[0]", "x[0]", "x[1]"}
+
+
+@pytest.mark.parametrize(("constant", "origin"), [(0, 0), (1e9, 0), (0, 3e3)])
+def test_a_maximum_is_left(constant, origin):
+    """Along the circle the objective is greatest at −2, where the start leads, and least at 2."""
+    problem = from_numpy(
+        lambda x: constant + (x[0] - origin - 0.5) ** 2 + (x[1] - origin) ** 2,
+        [origin - 5, origin],
+        constraints=lambda x: 4 - np.sum((x - origin) ** 2),
+    )
+    assert solve(problem).objective - constant == pytest.approx(2.25, abs=1e-6)
+
+
+def test_all_that_judge_agree_on_an_inflection():
+    problem = from_numpy(lambda x: x[0] ** 3, [1.0], lower=-2, upper=2)
+    assert solve(problem).x == [-2]
+    assert check_optimality(problem, [0.0]).better == [-2]
+    assert polish(problem, [0.0]).status == "stalled"
+    assert diagnose(problem, [0.0]).message.startswith("Not a local solution")
+
+
+@pytest.mark.parametrize(
+    ("objective", "upper", "statuses"),
+    [
+        (lambda x: -np.log(x[0]), np.inf, ["unbounded"]),
+        (lambda x: -np.exp(x[0]), np.inf, ["unbounded"]),
+        (lambda x: -(x[0] ** 4), 1e8, ["optimal"]),
+        (lambda x: 1 / x[0], np.inf, ["stalled", "iteration_limit"]),
+    ],
+)
+def test_unbounded_takes_divergence_and_a_steady_fall(objective, upper, statuses):
+    problem = from_numpy(objective, [2.0], lower=1, upper=upper)
+    assert solve(problem, max_iterations=100).status in statuses
+
+
+def test_the_points_of_another_problem_are_judged_in_the_users():
+    class Relaxing:
+        def run(self, iterate, context):
+            relaxed = iterate.form.problem.updated(constraint_upper=[0.5])
+            yield from context.component("algorithm", "endgame").run(Iterate.at(relaxed), context)
+
+    class Larger:
+        def run(self, iterate, context):
+            yield Move(Iterate.at(hs71()), "elsewhere", 0.0)
+
+    problem = from_numpy(lambda x: x[0], [3.0], constraints=lambda x: 1 - x)
+    for scaling in (True, Scaling(4.0)):
+        result = solve(problem, algorithm=Relaxing(), scaling=scaling)
+        assert not result.success or result.x == pytest.approx([1])
+    with pytest.raises(InputError, match="another problem, with 4 variables"):
+        solve(problem, algorithm=Larger())
+
+
+def test_multipliers_too_large_to_check_confirm_nothing():
+    rows = {"constraints": lambda x: [x[0] - x[1], x[1] - x[0]]}
+    problem = from_numpy(lambda x: np.sum((x - 1) ** 2), [1.01, 1.01], **rows)
+    assert "unconfirmed" in check_optimality(problem, problem.x0, [1e15, 1e15]).message
+
+
+def test_a_fit_at_a_julian_date():
+    days = 2.46e6 + np.arange(-50.0, 51.0)
+
+    def pulse(x):
+        return x[0] * np.exp(-(((days - x[1]) / x[2]) ** 2))
+
+    data = pulse([3, 2.46e6 + 4, 10])
+    result = solve(Problem(lambda x: np.sum((pulse(x) - data) ** 2), [2, 2.46e6, 8]))
+    assert result.success
+    assert result.x - [0, 2.46e6, 0] == pytest.approx([3, 4, 10], abs=1e-4)
+
+
+def test_noise_is_told_from_a_pole():
+    """A uniform noise of ±a has the deviation a/√3, and the estimate has a margin of 2."""
+    rng = np.random.default_rng(0)
+
+    def batch(points):
+        return [np.array([x[0] ** 3 + rng.uniform(-1e-3, 1e-3), 1 / x[0]]) for x in points]
+
+    rough, pole = noise(batch, np.array([1e-3]), np.ones(1), [0.1])
+    assert 0.3e-3 < rough < 3e-3
+    assert pole == 0

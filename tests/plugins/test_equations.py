@@ -1,0 +1,65 @@
+"""Newton's method for the constraints alone, and its place in `auto`."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from degenopt import from_casadi, from_numpy, solve
+from degenopt_plugins.globalization.newton import Newton
+
+
+def system(rows, x0, objective=lambda x: 0.0, **keywords):
+    return from_numpy(objective, x0, constraints=rows, **{"constraint_lower": 0} | keywords)
+
+
+def alone(problem, **options):
+    return solve(problem, algorithm="hook-only", globalization=Newton(), **options)
+
+
+def test_the_steps_are_newtons():
+    """Heron's method for √2, from 1."""
+    result = solve(system(lambda x: x**2 - 2, [1.0]))
+    assert [it.x[0] for it in result.history[:3]] == pytest.approx([3 / 2, 17 / 12, 577 / 408])
+    assert result.phases == ("newton",)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_damping_rescues_what_whole_steps_lose(unit):
+    """Whole steps on arctan x diverge from beyond 1.39."""
+    result = alone(system(lambda x: unit * np.arctan(x - 1), [4.0]), scaling=False)
+    assert result.x == pytest.approx([1])
+    assert min(it.step_length for it in result.history) < 1
+
+
+def test_a_bound_holds_back_only_its_own_variable():
+    problem = system(lambda x: [np.log(x[0]), x[1] - 7], [10.0, 0.0], lower=[0, -np.inf])
+    result = solve(problem)
+    assert result.history[0].x == pytest.approx([0.1, 7])
+    assert result.x == pytest.approx([1, 7])
+
+
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_singular_jacobian_gets_the_shortest_step(n):
+    x = ca.SX.sym("x", n)
+    rows = ca.vertcat(x[:-1] - x[1:], x[0] - x[-1])
+    start = np.linspace(-1, 1, n)
+    result = alone(from_casadi({"x": x, "g": rows}, start + 0.0, lbg=0, ubg=0))
+    assert result.success
+    assert result.x == pytest.approx(np.zeros(n), abs=1e-6)
+
+
+def test_inequalities_without_an_objective():
+    problem = system(lambda x: [x @ x - 1, 0.5 - x[0]], [-3.0, 2.0], constraint_lower=-np.inf)
+    result = solve(problem)
+    assert (result.success, result.phases) == (True, ("newton",))
+
+
+def test_a_square_system_gets_the_multipliers_of_its_objective():
+    result = solve(system(lambda x: x**2 - 4, [1.0], lambda x: 3 * x[0]))
+    assert result.phases == ("newton",)
+    assert result.constraint_multipliers == pytest.approx([-3 / 4])
+
+
+def test_a_hook_that_the_user_chose_is_what_runs():
+    result = solve(system(lambda x: x**2 - 2, [1.0]), globalization="filter")
+    assert list(result.usage["globalization"].components) == ["filter"]
