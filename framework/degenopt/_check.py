@@ -1,18 +1,21 @@
 """`check_optimality`: the verdict on any solver's answer."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Matrix, Vector
 from degenopt._errors import InputError
-from degenopt._form.standard import HessianSource
+from degenopt._form.iterate import Iterate
+from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget
-from degenopt._run.multipliers import with_good_multipliers
+from degenopt._run.multipliers import estimates
 from degenopt._run.result import Result
 from degenopt._solve import check_options
 from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
@@ -61,17 +64,29 @@ def check_optimality(
         if problem.accuracy.is_differenced and not isinstance(problem, BlackBox):
             problem = BlackBox(problem, Budget())
         if multipliers is None:
-            multipliers = _estimated(problem, point)
+            multipliers = _estimated(problem, point, tol)
         y = coerce.finite_vector("multipliers", multipliers, problem.m)
         return judge(Conditions(problem, point, y), tol, use_hessian, own_system())[0]
 
 
-def _estimated(problem: Problem, x: Vector) -> Vector:
-    """The multipliers that fit best in the point's own scaling."""
+def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:
+    """The multipliers with the least KKT error, from fits in the point's scaling and in none."""
     conditions = Conditions(problem, x, np.zeros(problem.m))
     if not problem.m or conditions.error == np.inf:
         return conditions.y
-    iterate = scaled_iterate(conditions, None)
-    identity = iterate.form.stored(sparse.eye_array(problem.n, format="csr"))
-    iterate.form.hessian_source = HessianSource(lambda _: identity, False)
-    return with_good_multipliers(iterate, Context("polish"), enough=0.0).user_multipliers[0]
+    best, least = conditions.y, np.inf
+    unscaled = Iterate(form := StandardForm(problem), conditions.at, np.zeros(form.rows))
+    for iterate in (scaled_iterate(conditions, None), unscaled):
+        identity = iterate.form.stored(sparse.eye_array(problem.n, format="csr"))
+        iterate.form.hessian_source = HessianSource(partial(_constant, identity), False)
+        for estimate in estimates(iterate, Context("polish")):
+            y = estimate.user_multipliers[0]
+            if (error := Conditions(problem, x, y).error_at(tol)) < least / 2:
+                best, least = y, error
+        if least <= tol:
+            break
+    return best
+
+
+def _constant(matrix: Matrix, _: Iterate) -> Matrix:
+    return matrix

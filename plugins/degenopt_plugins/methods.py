@@ -10,6 +10,7 @@ from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.globalization.barrier import Barrier
 from degenopt_plugins.globalization.line_search import FilterSearch
+from degenopt_plugins.globalization.newton import Newton
 from degenopt_plugins.hessian_model.lbfgs import LimitedMemoryBFGS
 from degenopt_plugins.qp.factorization import FactorizationQP
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
@@ -53,7 +54,7 @@ AUTO = evolve(
     algorithm=Restarts(
         Endgame(adjust_first=False),
         (Barrier(0.1, 1.0), "filter", "multipliers"),
-        equations="newton",
+        equations=Newton(then=None),
     ),
     qp=FactorizationQP(bends=5),
 )

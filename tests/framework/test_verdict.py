@@ -198,3 +198,56 @@ def test_noise_is_told_from_a_pole():
     rough, pole = noise(batch, np.array([1e-3]), np.ones(1), [0.1])
     assert 0.3e-3 < rough < 3e-3
     assert pole == 0
+
+
+@pytest.mark.parametrize("make", [from_numpy, Problem])
+@pytest.mark.parametrize("gap", [1, 1e-4])
+def test_a_contradiction_is_not_lost_in_the_rounding_far_out(make, gap):
+    problem = make(lambda x: -x[0], [0, 0], constraints=lambda x: [x[0] - x[1], gap - x[0] + x[1]])
+    assert solve(problem).status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("objective", "keywords"),
+    [
+        (lambda x: np.log(x[0]), {"lower": 0, "upper": 5}),
+        (lambda x: -1 / x[0], {"lower": 0, "upper": 5}),
+        (lambda x: np.log(x[0] + 1e-12), {"constraints": lambda x: -x}),
+        (lambda x: 1 / np.log(x[0] + 2), {"lower": 0}),
+    ],
+)
+def test_a_pole_or_a_slow_fall_gives_no_false_verdict(objective, keywords):
+    """Only the third has a minimum, at 0; and the last is bounded below."""
+    result = solve(from_numpy(objective, [1.0], **keywords), max_iterations=150)
+    assert result.status != "unbounded"
+    assert not result.success or result.objective == pytest.approx(np.log(1e-12), abs=0.01)
+
+
+@pytest.mark.parametrize("start", [[-1.2, 1], [2, 2], [0, 0], [3, -1]])
+def test_differences_across_a_kink_confirm_nothing(start):
+    found = minimize(lambda x: 100 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, start)
+    assert not found.success or found.x == pytest.approx([1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("make", [from_numpy, Problem])
+@pytest.mark.parametrize(
+    ("objective", "n", "keywords", "least"),
+    [
+        (lambda x: x[0] ** 4 - 0.01 * x[1] ** 4, 2, {}, -0.01),
+        (lambda x: (x[0] - x[1]) ** 2 + x[2] ** 3, 3, {}, -1),
+        (lambda x: x[1] ** 2 - x[0] ** 2, 2, {"constraints": np.prod, "constraint_lower": 0}, -1),
+        (lambda x: np.arange(20) @ x**2 - x[0] ** 2 / 2, 20, {}, -0.5),
+    ],
+)
+def test_saddles_in_a_box(make, objective, n, keywords, least):
+    result = solve(make(objective, np.zeros(n), lower=-1, upper=1, **keywords))
+    assert (result.success, result.objective) == (True, pytest.approx(least, abs=1e-7))
+
+
+def test_a_tiny_start_is_no_size():
+    assert minimize(lambda x: (x[0] - 1000) ** 2, [1e-30]).x == pytest.approx([1000])
+
+
+def test_multipliers_are_found_where_the_objective_is_all_but_flat_in_one_variable():
+    problem = from_numpy(lambda x: np.sum((x - 1) ** 2), [0, 0], constraints=np.prod, lower=0)
+    assert check_optimality(problem, [0, 1 - 3e-14])

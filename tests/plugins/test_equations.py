@@ -13,7 +13,7 @@ def system(rows, x0, objective=lambda x: 0.0, **keywords):
 
 
 def alone(problem, **options):
-    return solve(problem, algorithm="hook-only", globalization=Newton(), **options)
+    return solve(problem, algorithm="hook-only", globalization=Newton(then=None), **options)
 
 
 def test_the_steps_are_newtons():

@@ -135,13 +135,15 @@ def _gathered(problem: Problem, place: Place, context: Context) -> Diagnosis:
             f"and moved by {place.distance:.0e}."
         )
     else:
-        message = _not_near(place, found.get("residuals", {}), conflict)
+        message = _not_near(place, found.get("residuals", {}), conflict, problem)
     return Diagnosis(
         place.is_near_kkt_point, message, place.x, error, place.distance, sections=sections, **found
     )
 
 
 def _verdict(place: Place, degeneracy: Degeneracy) -> str:
+    if place.refutation is None and place.distance > RADIUS and not place.is_optimal:
+        return f"This point is not optimal; the report is on a far KKT point. {degeneracy.verdict}"
     if place.refutation is None:
         return degeneracy.verdict
     return f"Not a local solution. {place.refutation.message}"
@@ -159,9 +161,12 @@ def _classification(degeneracy: Degeneracy) -> dict[str, Any]:
     }
 
 
-def _not_near(place: Place, residuals: dict[str, float], conflict: Conflict | None) -> str:
+def _not_near(
+    place: Place, residuals: dict[str, float], conflict: Conflict | None, problem: Problem
+) -> str:
     name, advice = next(iter(residuals), None), ""
-    if place.distance > RADIUS:
+    is_variable = name in problem.variable_names
+    if place.is_outside and place.distance > RADIUS:
         cause = "it lies outside the variables' bounds"
     elif place.undefined and place.where == "here":
         cause = "a function is undefined"
@@ -172,7 +177,7 @@ def _not_near(place: Place, residuals: dict[str, float], conflict: Conflict | No
         elif not conflict.members:
             advice = " Whether the constraints can hold together is undecided: no run settled it."
     else:
-        cause = "no multipliers balance the objective's slope" + f" in {name}" * bool(name)
+        cause = "no multipliers balance the objective's slope" + f" in {name}" * is_variable
         if place.status is Status.UNBOUNDED:
             advice = " The objective is unbounded; a bound or a constraint is missing."
     return f"This point is not near a KKT point: {cause}.{advice}"

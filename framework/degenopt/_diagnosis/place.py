@@ -43,6 +43,8 @@ class Place:
         self.is_near_kkt_point, self.distance = False, 0.0
         self.point: Measured | None = None
         self.refutation: Verdict | None = None
+        self.is_optimal = False
+        self.is_outside = bool(((self.x < problem.lower) | (self.x > problem.upper)).any())
         if self.raises:
             return
         try:
@@ -62,6 +64,7 @@ class Place:
         is_optimal = bool(self.run and self.run.success) or bool(
             check_optimality(problem, self.x, y)
         )
+        self.is_optimal = is_optimal
         nearby = refined(start, context) if is_optimal or self.distance <= RADIUS else None
         if nearby and is_optimal and not nearby.is_kkt_point:
             nearby = min(nearby, self.point, key=lambda it: residual(it.iterate))

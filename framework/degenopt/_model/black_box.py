@@ -14,6 +14,8 @@ from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget, Remembered
 from degenopt._model.slopes import Slopes
 
+_CANCELLING = 10.0  # they also blind the search for a better point, so their error counts more
+
 
 class BlackBox(Problem):
     """The user's problem with nothing evaluated twice or past the budget, and its own differences.
@@ -97,7 +99,8 @@ class BlackBox(Problem):
         ]
         noise, lengths, poorest = np.zeros(self.m + 1), np.full(self.n, np.inf), 0.0
         curvatures = np.zeros(self.n)
-        for rows, stencil, (estimate, noise[rows], errors, own) in found:
+        for rows, stencil, (estimate, noise[rows], errors, own, is_confirmed) in found:
+            poorest = poorest if is_confirmed else max(poorest, 1.0)
             steps = np.where(estimate.steps > 0, estimate.steps, np.inf)
             sizes = np.maximum(np.abs(x), np.minimum(own, 1.0))
             ratios = (sizes / steps)[stencil.columns]
@@ -125,7 +128,9 @@ class BlackBox(Problem):
                 return poorest
             slope = max(largest(gradient * lengths), largest(curvatures * lengths**2))
             of_rows = errors_for(y) - errors_for(1e-300 * y)
-            return max(poorest, largest(of_rows * lengths) / slope) if slope else poorest
+            # Without noise, only multipliers that cancel each other can make this error large.
+            weight = 1.0 if noise[:-1].any() else _CANCELLING
+            return max(poorest, weight * largest(of_rows * lengths) / slope) if slope else poorest
 
         gradient = self.gradient(x)
         lengths = np.where(np.isfinite(lengths), lengths, np.maximum(np.abs(x), 1.0))

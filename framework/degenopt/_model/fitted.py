@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector
+from degenopt._arrays import EPSILON, Mask, Vector
 from degenopt._model.noise import noise, probe_direction
 from degenopt._model.stencil import Batch, Estimate, Stencil
 
@@ -25,11 +25,14 @@ _CLEAR_SLOPE = 1e8  # times the noise: a first difference that has eight digits
 _FAIR_SLOPE = 1e5  # one that is not worth a step beyond the longest
 _CLEAR_BEND = 1e2  # or a second one, which places a minimum to within the noise
 _OVERSHOT = 1e10  # a second difference that no lengthening was aiming at
+_LEAST_IF_STILL = 1e-14  # the next step after one that changed nothing, as from x = 10⁻³⁰
 _MOST_CHANGE = 2.0**10  # of a step in one round
-_ROUNDS = 8
+_ROUNDS = 12
 _MISFIT_BESIDE_NOISE = 10.0  # what the noise explains of a misfit, beside a few differences' sum
 _MISFIT_BESIDE_BEND = 1e-3  # one that moves a minimum by no more than this share of the step
-_NOISE_SPACINGS = 1 / 64, 1 / 4  # in steps; the wider one finds the treads of a rounded output
+_GROSS = 1e-2  # one of this size beside the differences themselves, which no step has mended
+_MORE_OR_LESS = 10.0  # by how much two estimates of one noise may differ
+_NOISE_SPACINGS = 1 / 64, 1 / 8  # in steps; the wider one finds the treads of a rounded output
 _TREAD_SPACINGS = 1e-7, 1e-5, 1e-3, 3e-2  # relative, for variables that seem to have no effect
 
 
@@ -41,6 +44,7 @@ class Fitted(NamedTuple):
     noise: Vector
     errors: Vector
     lengths: Vector
+    is_confirmed: bool = True  # False if no step made them agree with each other, as at a kink
 
 
 def rounding_errors(here: Vector, stencil: Stencil, found: Estimate, x: Vector) -> Vector:
@@ -76,70 +80,131 @@ def central_differences(
     batch: Batch, stencil: Stencil, x: Vector, box: tuple[Vector, Vector], given: Vector | None
 ) -> Fitted:
     """With the `given` steps, if there are any."""
-    [here], size = batch([x]), np.abs(x)
-    # A large value may be an origin or a magnitude. The first step is halfway between the two.
-    steps = _CENTRAL_STEP * np.where(size > 1, np.sqrt(size), np.where(size > 0, size, 1.0))
-    longest = _LONGEST * np.maximum(size, 1.0)
-    levels = treads = np.zeros(here.size)
-    is_idle, is_capped = np.zeros((2, x.size), bool)
-    earlier, errors = steps, levels
+    fit = _Fit(batch, stencil, x, box, given)
     for _ in range(_ROUNDS):
-        steps = np.exp2(np.rint(np.log2(steps))) if given is None else given
-        found = stencil.estimate(batch, x, box, steps, 2)
+        if not (fit.difference() and (fit.lengthen() or fit.shorten())):
+            break
+    lengths = fit.steps / _CENTRAL_STEP
+    return Fitted(fit.found, fit.noise, fit.errors, lengths, fit.is_confirmed)
+
+
+class _Fit:
+    """The search for the steps. Each method says whether another round is called for."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        stencil: Stencil,
+        x: Vector,
+        box: tuple[Vector, Vector],
+        given: Vector | None,
+    ) -> None:
+        self._batch, self._stencil, self._x, self._box, self._given = batch, stencil, x, box, given
+        [self._here], size = batch([x]), np.abs(x)
+        # A large value may be an origin or a magnitude. The first step is halfway between the two.
+        self.steps = _CENTRAL_STEP * np.where(
+            size > 1, np.sqrt(size), np.where(size > 0, size, 1.0)
+        )
+        self._earlier, self._longest = self.steps, _LONGEST * np.maximum(size, 1.0)
+        self._second = np.zeros(stencil.rows.size)
+        self.noise = self.errors = np.zeros(self._here.size)
+        self._is_final = np.zeros(x.size, bool)  # no longer step is to be tried
+        self.is_confirmed = False
+
+    def difference(self) -> bool:
+        stencil = self._stencil
+        self.steps = np.exp2(np.rint(np.log2(self.steps))) if self._given is None else self._given
+        self.found = found = stencil.estimate(self._batch, self._x, self._box, self.steps, 2)
         assert found.bends is not None
-        first, second = np.abs(found.slopes) * found.steps[stencil.columns], np.abs(found.bends)
-        if not np.isfinite(first).all():
-            return Fitted(found, levels, levels, np.maximum(size, 1.0))
-        floor = np.maximum(rounding_errors(here, stencil, found, x), levels) + 1e-300
-        slopes, bends = (stencil.most(it / floor[stencil.rows]) for it in (first, second))
+        self._first = np.abs(found.slopes) * found.steps[stencil.columns]
+        self._second, self._second_before = np.abs(found.bends), self._second
+        rounding = rounding_errors(self._here, stencil, found, self._x)
+        self.errors = self._floor = np.maximum(rounding, self.noise) + 1e-300
+        self.is_confirmed = False
+        return bool(np.isfinite(self._first).all())
 
-        if (is_overshot := (steps > 2 * earlier) & (bends > _OVERSHOT)).any():  # as exp x does
-            steps, is_capped = np.where(is_overshot, earlier, steps), is_capped | is_overshot
-            continue
-        is_still = (stencil.most(first + second) == 0) & ~is_idle & (found.steps > 0)
-        if is_still.any() and given is None:
-            direction = probe_direction(x, *box, is_still * longest / _LONGEST)
-            if (batch([x + _LONGEST * direction])[0] == here).all():
-                is_idle |= is_still
-            elif (steps >= _CENTRAL_STEP * longest)[is_still].any() and not treads.any():
-                levels = treads = noise(batch, x, direction, _TREAD_SPACINGS)
-        is_short = (slopes < _CLEAR_SLOPE) & (bends < _CLEAR_BEND) & ~is_idle & ~is_capped
-        is_short &= (found.steps >= steps) & ((steps < longest / 2) | (levels == 0).all())
-        errors = floor
-        if is_short.any() and given is None:
-            factors = np.minimum(100 * _CLEAR_SLOPE / slopes, np.sqrt(100 * _CLEAR_BEND / bends))
-            wanted = steps * np.minimum(factors, _MOST_CHANGE)
-            is_capped |= is_short & (wanted >= longest) & (slopes > _FAIR_SLOPE)
-            ceiling = np.where((levels == 0).all() & (steps > longest / 2), wanted, longest)
-            earlier, steps = steps, np.where(is_short, np.minimum(wanted, ceiling), steps)
-            continue
+    def lengthen(self) -> bool:
+        """The steps whose differences do not stand clear of the noise."""
+        if self._given is not None:
+            return False
+        steps, longest, floors = self.steps, self._longest, self._floor[self._stencil.rows]
+        slopes, bends = (self._stencil.most(it / floors) for it in (self._first, self._second))
+        if (
+            is_overshot := (steps > 2 * self._earlier) & (bends > _OVERSHOT)
+        ).any():  # as exp x does
+            self.steps = np.where(is_overshot, self._earlier, steps)
+            self._is_final |= is_overshot
+            return True
+        if (is_still := (slopes + bends == 0) & ~self._is_final & (self.found.steps > 0)).any():
+            self._look_further(is_still)
+        is_short = (slopes < _CLEAR_SLOPE) & (bends < _CLEAR_BEND) & ~self._is_final
+        is_short &= (self.found.steps >= steps) & ((steps < longest / 2) | ~self.noise.any())
+        if not is_short.any():
+            return False
+        factors = np.minimum(100 * _CLEAR_SLOPE / slopes, np.sqrt(100 * _CLEAR_BEND / bends))
+        wanted = np.maximum(steps * np.minimum(factors, _MOST_CHANGE), is_still * _LEAST_IF_STILL)
+        self._is_final |= is_short & (wanted >= longest) & (slopes > _FAIR_SLOPE)
+        ceiling = np.where(~self.noise.any() & (steps > longest / 2), wanted, longest)
+        self._earlier, self.steps = steps, np.where(is_short, np.minimum(wanted, ceiling), steps)
+        return True
 
-        misfit = _misfit(batch, stencil, x, box, found, 0.25)
-        harmless = first / _CLEAR_SLOPE + _MISFIT_BESIDE_BEND * second
-        counts = np.bincount(stencil.rows, harmless > 0, here.size).clip(1)
-        typical = np.bincount(stencil.rows, np.log(harmless + (harmless == 0)), here.size) / counts
-        explained = _MISFIT_BESIDE_NOISE * (floor + np.exp(typical))
-        errors = floor + misfit
-        if not (is_off := ~(misfit <= explained)).any():
-            break
-        direction = probe_direction(x, *box, found.steps)
-        measured = noise(batch, x, direction, _NOISE_SPACINGS, is_off)
-        if (measured > 2 * floor)[is_off].any():
-            levels = np.maximum(measured, levels)
-            errors = np.maximum(errors, levels)
-            is_off &= misfit > _MISFIT_BESIDE_NOISE * levels
-        if given is not None:
-            break
-        if is_off.any():  # it is truncation error
-            bends = stencil.most(
-                second / np.maximum(floor, levels)[stencil.rows] * is_off[stencil.rows]
+    def _look_further(self, is_still: Mask) -> None:
+        """Variables that seem to have no effect may have one over a longer move, as on stairs."""
+        direction = probe_direction(self._x, *self._box, is_still * self._longest / _LONGEST)
+        if (self._batch([self._x + _LONGEST * direction])[0] == self._here).all():
+            self._is_final |= is_still
+        elif (self.steps >= _CENTRAL_STEP * self._longest)[is_still].any() and not self.noise.any():
+            self.noise = noise(self._batch, self._x, direction, _TREAD_SPACINGS)
+
+    def shorten(self) -> bool:
+        """The steps of rows that miss a further difference, by more than their noise explains."""
+        stencil, rows, second = self._stencil, self._stencil.rows, self._second
+        misfit = _misfit(self._batch, stencil, self._x, self._box, self.found, 0.25)
+        if (
+            misfit > _MISFIT_BESIDE_NOISE * self._floor
+        ).any():  # the move may have run along a kink
+            shares = np.resize([0.25, 0.05, 0.12], self._x.size)
+            misfit = np.maximum(
+                misfit, _misfit(self._batch, stencil, self._x, self._box, self.found, shares)
             )
-            is_long = bends > 10 * _CLEAR_BEND
-            if not is_long.any():
-                break
-            factors = np.clip(np.sqrt(_CLEAR_BEND**2 / bends), 1 / _MOST_CHANGE, 1 / 3)
-            steps = np.where(is_long, np.maximum(steps * factors, _SHORTEST * size), steps)
-    return Fitted(found, levels, errors, steps / _CENTRAL_STEP)
+        harmless = self._first / _CLEAR_SLOPE + _MISFIT_BESIDE_BEND * second
+        logarithms = np.bincount(rows, np.log(harmless + (harmless == 0)), misfit.size)
+        typical = np.exp(logarithms / np.bincount(rows, harmless > 0, misfit.size).clip(1))
+        if (is_off := ~(misfit <= _MISFIT_BESIDE_NOISE * (self._floor + typical))).any():
+            if self._finds_more_noise(is_off):
+                return True
+        self.errors, floors = self._floor + misfit, self._floor[rows]
+
+        # A smooth function's second difference falls with the square of the step, a kink's with it.
+        shrinkage = np.minimum(self.steps / self._earlier, 1.0)[stencil.columns]
+        is_kink = (shrinkage < 1) & (second > self._second_before * shrinkage**1.5)
+        is_kink &= second > _CLEAR_BEND * floors
+        bends = stencil.most(second / floors * (is_off[rows] | is_kink))
+        is_long = (bends > 10 * _CLEAR_BEND) & (self.steps > 2 * _SHORTEST * np.abs(self._x))
+        if self._given is not None or not is_long.any():
+            is_gross = is_off & (
+                misfit > _GROSS * np.bincount(rows, second + self._first, misfit.size)
+            )
+            self.is_confirmed = not (is_kink.any() or is_gross.any())
+            return False
+        factors = np.clip(np.sqrt(_CLEAR_BEND**2 / bends), 1 / _MOST_CHANGE, 1 / 3)
+        shorter = np.maximum(self.steps * factors, _SHORTEST * np.abs(self._x))
+        self._earlier, self.steps = self.steps, np.where(is_long, shorter, self.steps)
+        return True
+
+    def _finds_more_noise(self, is_wanted: Mask) -> bool:
+        """Noise is also there a little further on, unlike a kink."""
+        x, found = self._x, np.full(is_wanted.size, np.inf)
+        for margin in (1.0, _MORE_OR_LESS):
+            direction = probe_direction(x, *self._box, self.found.steps)
+            found = np.minimum(
+                found, margin * noise(self._batch, x, direction, _NOISE_SPACINGS, is_wanted)
+            )
+            if not (found > 2 * self._floor)[is_wanted].any():
+                return False
+            x = (x + 2 * direction).clip(*self._box)
+        self.noise = np.maximum(self.noise, found)
+        return True
 
 
 def _misfit(
@@ -148,10 +213,10 @@ def _misfit(
     x: Vector,
     box: tuple[Vector, Vector],
     found: Estimate,
-    ratio: float,
+    ratio: Vector | float,
 ) -> Vector:
     """By how much, for each step, the slopes miss a second-order difference over so many steps."""
     move = (x + probe_direction(x, *box, 2 * ratio * found.steps) / 2) - x
     here, near, far = batch([x, x + move, x + 2 * move])
     change = 2 * (near - here) - (far - here) / 2
-    return np.asarray(np.abs(change - stencil.matrix(found.slopes) @ move) / ratio)
+    return np.asarray(np.abs(change - stencil.matrix(found.slopes) @ move) / np.max(ratio))

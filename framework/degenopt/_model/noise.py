@@ -32,7 +32,7 @@ def noise(
         changes = values - values[0]
         rough = changes - _SMOOTH @ (_SMOOTH.T @ changes)
         deviations = np.sqrt((rough**2).sum(axis=0) / (_POINTS - _DEGREE - 1))
-        deviations *= _changes_sign(changes)
+        deviations *= _is_erratic(changes)
         is_resolved = np.count_nonzero(np.diff(values, axis=0), axis=0) >= _POINTS // 2
         found = np.where(np.isnan(found) & is_resolved, deviations, found)
         if not (np.isnan(found) & is_wanted).any():
@@ -40,8 +40,8 @@ def noise(
     return np.nan_to_num(_MARGIN * found, posinf=0.0)
 
 
-def _changes_sign(table: Vector) -> Mask:
-    """Whether the fourth differences do. Those of a pole or an exponential keep one sign."""
+def _is_erratic(table: Vector) -> Mask:
+    """Whether the fourth differences change sign, as those of a pole or an exponential do not."""
     for order in range(1, _DEGREE + 2):
         table = np.diff(table, axis=0) / (_PLACES[order:] - _PLACES[:-order])[:, None]
     return np.asarray((table.min(axis=0) < 0) & (table.max(axis=0) > 0))

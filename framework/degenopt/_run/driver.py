@@ -4,12 +4,13 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 from attrs import evolve
 
 from degenopt._form.iterate import Iterate
+from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
 from degenopt._method.context import Context
 from degenopt._run import multipliers, rays
@@ -54,7 +55,7 @@ class Driver:
         self._trail: deque[Iterate] = deque(maxlen=_TRAIL)
         self._examiner = Examiner(start, context, self._progress)
         self._solution: Judged | None = None
-        self._solved_at = 0
+        self._solved_at, self._has_been_feasible = 0, False
         self._lowest_refuted, self._returns = math.inf, 0
         self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
 
@@ -81,7 +82,26 @@ class Driver:
         outcome = outcome or self._follow(context.algorithm.run(start, context))
         while isinstance(outcome, Move):
             outcome = self._go_on(outcome)
-        return outcome
+        return self._if_feasible() if outcome is Status.UNBOUNDED else outcome
+
+    def _if_feasible(self) -> Status:
+        """Far out, rounding hides any contradiction. So some nearer point must be feasible."""
+        context, end, first = self._context.anew(), self._last, self._first
+        if self._has_been_feasible:
+            return Status.UNBOUNDED
+        plain = Iterate.at(rays.without_objective(self._problem, first.user_point))
+        plain = context.scaled(context.modelled(plain), Scaler(plain.form.problem))
+        self._progress, context.warm = Progress(first, context.tol), False
+        moves = context.algorithm.run(plain, context)
+        for move in islice(moves, self._max_iterations - len(self._history)):
+            self._history.append(record := self._record(move, len(self._history) + 1))
+            if self._has_been_feasible:
+                self._last = end
+                return Status.UNBOUNDED
+            if not context.time_left or (self._callback and _asks_to_stop(self._callback, record)):
+                return Status.INTERRUPTED if context.time_left else Status.TIME_LIMIT
+        self._last = (evidence := self._progress.evidence_of_infeasibility) or self._last
+        return Status.INFEASIBLE if evidence else Status.STALLED
 
     def _go_on(self, move: Move) -> Status | Move:
         """Make a move of the driver's own, and run the algorithm as from a warm start there."""
@@ -179,6 +199,8 @@ class Driver:
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
         self._progress.note(iterate)
+        if not self._has_been_feasible:
+            self._has_been_feasible = rays.is_plainly_feasible(iterate, context.tol)
         if not iterate.form.knows_curvature:
             self._trail.append(iterate)
         return Record(

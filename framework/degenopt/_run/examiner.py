@@ -18,7 +18,7 @@ from degenopt._method.context import Context
 from degenopt._model.noise import DEVIATIONS
 from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.progress import NEARLY, Progress, scaled_error
-from degenopt._verdict.conditions import Conditions
+from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
 from degenopt._verdict.local_model import LocalModel, own_system
 from degenopt._verdict.refutation import Better, Search
 from degenopt._verdict.verdict import Verdict, judge
@@ -40,10 +40,12 @@ class Judged:
 
     @cached_property
     def unrounded_error(self) -> float:
-        """The KKT error with its rounding error left in, where other steps might round better."""
-        if not self.conditions.problem.accuracy.is_exact:
+        """The error with nothing allowed for rounding or for trace amounts; steps may cut it."""
+        conditions = self.conditions
+        if not conditions.problem.accuracy.is_exact:
             return 0.0
-        return largest(np.concatenate(self.conditions.residuals(is_exact=True)))
+        shares = conditions.relative_violations(DEFAULT_TOL, 0.0)
+        return largest(np.concatenate((*conditions.residuals(is_exact=True), shares)))
 
 
 class Examiner:

@@ -44,9 +44,9 @@ def estimates(iterate: Iterate, context: Context) -> Iterator[Iterate]:
                 yield iterate
 
 
-def with_good_multipliers(iterate: Iterate, context: Context, enough: float = _FITS) -> Iterate:
+def with_good_multipliers(iterate: Iterate, context: Context) -> Iterate:
     """The iterate, with estimated multipliers if those fit much better than its own."""
-    if scaled_error(iterate) <= enough:
+    if scaled_error(iterate) <= _FITS:
         return iterate
     best = iterate
     for estimate in estimates(iterate, context):

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from degenopt._arrays import Vector, largest
+from degenopt._arrays import EPSILON, Matrix, Vector, largest
 from degenopt._form.iterate import Iterate
+from degenopt._model.problem import Problem
 from degenopt._run.progress import minimized
 
 _DIVERGED = 1e20  # times the start's size; limits of this size count as infinite
 _PLUNGED = 1e10  # times the objective's first size, as −√x has by then
 _GROWTH = 10.0
 _DECADES = 12  # of steady gain, at the least; a few may be the approach to a distant minimum
-_STEADY = 0.9  # the share of one tenfold distance's gain that the next must have; log x has all
+_STEADY = 0.999  # the share of one tenfold distance's gain that the next must have; log x has all
+_SETTLING = 5  # decades in which half will do, since terms that die out still count
 _VIOLATION = 1e-6  # relative, beside the rounding error that such large terms have
 _ROUNDING = 1e-12
 
@@ -26,6 +28,33 @@ def has_plunged(iterate: Iterate, start: Iterate) -> bool:
     """Whether the objective has fallen beyond all measure too, so that the way may be curved."""
     usual = max(1.0, abs(start.objective)) / abs(start.form.objective_scale)
     return minimized(iterate) <= -_PLUNGED * usual
+
+
+def is_plainly_feasible(iterate: Iterate, tol: float) -> bool:
+    """Whether the constraints hold at a point so near that rounding can hide no contradiction."""
+    if not iterate.infeasibility <= 10 * tol:
+        return False
+    form, rounding = iterate.form, EPSILON * iterate.term_sizes
+    is_hidden = (iterate.values > -rounding) & (rounding > tol * form.least_sizes)
+    return not is_hidden[: form.general].any()
+
+
+def without_objective(problem: Problem, x0: Vector) -> Problem:
+    """The constraints alone."""
+
+    def hessian(x: Vector, y: Vector) -> Matrix:
+        return problem.hessian(x, y) - problem.hessian(x, 0 * y)
+
+    limits = "lower", "upper", "constraint_lower", "constraint_upper"
+    return Problem(
+        lambda _: 0.0,
+        x0,
+        gradient=np.zeros_like,
+        constraints=problem.constraints,
+        jacobian=problem.jacobian,
+        hessian=hessian if problem.has_hessian else None,
+        **{name: getattr(problem, name) for name in limits},
+    )
 
 
 def _is_feasible(iterate: Iterate) -> bool:
@@ -47,7 +76,9 @@ def along_a_ray(iterate: Iterate, direction: Vector, start: Iterate) -> Iterate 
     for count in range(1, 300):
         trial = iterate.moved(iterate.x + _GROWTH**count * step, iterate.multipliers)
         fall = last.objective - trial.objective
-        if not ((fall > _STEADY * gain or trial.objective == -np.inf) and _is_feasible(trial)):
+        is_steady = np.inf > fall > gain * (_STEADY if count > _SETTLING else 0.5)
+        has_overflowed = trial.objective == -np.inf and has_plunged(last, start)
+        if not ((is_steady or has_overflowed) and _is_feasible(trial)):
             break
         if count >= _DECADES and has_diverged(trial, start):
             return trial

@@ -107,18 +107,18 @@ class Conditions:
         elif (is_failing := gaps[m:] > tol).any():
             self._slope_rounding += measured(lambda at: at.stationarity(self.y), is_failing)
 
-    def relative_violations(self, tol: float) -> Vector:
+    def relative_violations(self, tol: float, move: float) -> Vector:
         """Each constraint's violation beside its own terms, where that exceeds √tol; else 0.
 
         Terms that all vanish at the solution are never small beside each other. So a constraint
-        also passes if a move by `tol` would mend it, or if it holds with its small variables at 0.
+        also passes if such a `move` of x would mend it, or if it holds with small variables at 0.
         """
         m, x, limit = self.problem.m, self.at.x, math.sqrt(tol)
         if not self.violations[:m].any():
             return np.zeros(m)
         unit_changes = self._slopes.dot(np.ones(x.size))
         resolution = self.rounding[:m] + EPSILON * unit_changes
-        allowed = limit * self.terms[:m] + tol * unit_changes + self.rounding[:m]
+        allowed = limit * self.terms[:m] + move * unit_changes + self.rounding[:m]
         is_failing = self.violations[:m] > allowed
         negligible = max(_NEGLIGIBLE, limit)
         for least in (negligible * max(1.0, largest(x)), negligible, tol):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Mask, Vector, generic, largest, magnitudes
+from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, generic, largest, magnitudes
 from degenopt._form.newton import DROPPED, Analysis, NewtonSystem
 from degenopt._method.registry import resolve
 from degenopt._verdict.conditions import ULPS, Conditions
@@ -23,7 +23,8 @@ _FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
 _LEAST_SHIFT = 1e-10  # keeps Newton's step finite along a flat direction
 _EXCHANGES = 4  # of active rows for Newton's step; more would be needed only far from a solution
 _MOST_FACES = 8  # the least curvature on a cone is NP-hard to find, so the search is cut off
-_INVERSE_ITERATIONS = 3  # for a flat direction; a negative one, with its larger shift, gets 12
+_INVERSE_ITERATIONS = 3  # for a flat direction; a negative one, with its larger shift, gets 30
+_FEW_VARIABLES = 20  # up to so many are also tried one by one
 _TANGENT = 0.1  # a rate of leaving the held rows that corrections can make up for
 _VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
 
@@ -75,12 +76,15 @@ class LocalModel:
             self._softness[: form.general] = _SOFTNESS_IF_DIFFERENCED
         elif not form.small:
             self._softness[: form.general] = _SOFTNESS_IF_SPARSE
+        self._flat = _FLAT
         if hessian is None:
             here.hessian = sampled_hessian(
                 here, np.where(self._strong, self._softness, DROPPED), system
             )
-        self._flat = _FLAT_IF_SAMPLED if hessian is None else _FLAT
+            self._flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
         self.is_convex = self._factorize(self._strong, -self._flat)
+        if hessian is None:  # that shift is too large for Newton's step to keep
+            self._shift: float | None = None
         self.newton = self._newton_step()
         if self.newton:
             after = np.abs(here.x + self.newton.direction)
@@ -102,6 +106,11 @@ class LocalModel:
         """The move that closes these gaps in the rows that the latest ray holds."""
         return self._system.solve(np.zeros(self.here.x.size), -gaps)[0]
 
+    def projection(self, rows: Mask) -> Vector:
+        """The move that brings these rows to zero."""
+        is_factorized = self._convexified(rows) is not None
+        return self.correction(self.here.values * rows) if is_factorized else 0 * self.here.x
+
     def is_tangent(self, direction: Vector, held: Mask) -> bool:
         """Whether a direction keeps to these rows. At a vertex, none does."""
         return largest(self.here.jacobian.dot(direction)[held]) < _TANGENT * largest(direction)
@@ -109,7 +118,7 @@ class LocalModel:
     def is_inconsistent(self) -> bool:
         """Whether no move would halve the violation of the linearized rows."""
         violation = self.here.violation
-        left = violation + self.here.jacobian.dot(self.correction(violation)) if self.newton else 0
+        left = violation + self.here.jacobian.dot(self.projection(self._strong | self._weak))
         return largest(left * (violation != 0)) > largest(violation) / 2
 
     def curved_rays(self) -> Iterator[Ray]:
@@ -118,13 +127,13 @@ class LocalModel:
         inward = -np.sign(here.transposed.dot(1.0 * self._weak))
         for _ in range(_MOST_FACES):
             if not faces:
-                return
+                break
             if (shift := self._convexified(held := faces.pop())) is None:
                 continue
             direction = generic(here.x.size)
             direction = np.where(inward, inward * (1.5 + direction), direction)
             direction[here.form.fixed] = 0.0
-            for _ in range(_INVERSE_ITERATIONS * (1 if shift <= self._flat else 4)):
+            for _ in range(_INVERSE_ITERATIONS * (1 if shift <= self._flat else 10)):
                 direction = self._system.solve(direction, np.zeros(held.size))[0]
                 direction /= largest(direction) or 1.0
             for way in (direction, -direction) if self.is_tangent(direction, held) else ():
@@ -132,6 +141,17 @@ class LocalModel:
                 is_blocking = self._weak & ~held & (here.jacobian.dot(way) > ZERO)
                 if is_blocking.any() and shift > self._flat:
                     faces.append(held | is_blocking)
+
+    def axis_rays(self) -> Iterator[Ray]:
+        """Along single variables without curvature, whose higher powers may differ in sign."""
+        here, held = self.here, self._strong
+        if here.x.size > _FEW_VARIABLES or self._convexified(held) is None:
+            return
+        is_flat = np.abs(dense(here.hessian)).max(axis=0) <= self._flat
+        is_flat[here.form.fixed] = False
+        for axis in np.eye(here.x.size)[is_flat]:
+            if self.is_tangent(axis, held):
+                yield from (Ray(way, held, here.multipliers) for way in (axis, -axis))
 
     def _newton_step(self) -> Ray | None:
         """Rows that come out with the wrong sign are exchanged. Rounding error draws no step."""

@@ -4,6 +4,7 @@ Derivatives only propose the directions. What counts is the functions' own value
 """
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ _FARTHEST = 10.0  # times a variable's size: where a search ends that has found 
 _CORRECTIONS = 8  # of a trial point, back to the held rows
 _PRICE_MARGIN = 1e3  # on a new violation: where rows are dependent, their multipliers underprice it
 _CONTRACTION = 0.1  # of the violation in one Newton step; at a double root it is 0.25
+_REGULAR = 2.0  # a best multiple of Newton's step that a simple root stays below
+_CLEARLY = 100.0  # times tol: a violation that is more than the residue of a degenerate row
+_NEAR_THE_END = 1e-3  # the share of a step that is left out, so as not to land on a pole
+_STEEPENING = 3.0  # a gain beside the slope's forecast: √x has 2 up to there, and log x has 7
 _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
@@ -50,7 +55,11 @@ class Search:
         here, model, coarse = self._here, self._model, math.sqrt(self._tol)
         if model.newton:
             full = here.moved(here.x + model.newton.direction, model.newton.multipliers)
-            if self._is_more_feasible(full) and (found := self._if_solution(full)):
+            if self._size(full.x - here.x, coarse) > 1 and self._is_more_feasible(
+                full, _CLEARLY * self._tol
+            ):
+                return Better(full, True)
+            if self._is_more_feasible(full, self._tol) and (found := self._if_solution(full)):
                 return Better(found, True)
         if not (
             here.gradient.any()
@@ -58,12 +67,16 @@ class Search:
         ):
             return None  # there is no objective
         if (ray := model.newton) and (lowest := self._along_newtons(ray)):
-            found = (
-                lowest if self._size(lowest.x - here.x, coarse) > 1 else self._if_solution(lowest)
-            )
-            if found:
+            size = self._size(lowest.x - here.x, coarse)
+            if size > 1:
+                return Better(lowest, True)
+            # A multiple of the step is best only at a multiple root, which has no finer scale.
+            is_regular = size < _REGULAR * self._size(ray.direction, coarse)
+            if is_regular and (found := self._if_solution(lowest)):
                 return Better(found, True)
-        for ray in () if model.is_convex else model.curved_rays():
+        if found := self._beside_a_pole():
+            return Better(found, True)
+        for ray in () if model.is_convex else chain(model.curved_rays(), model.axis_rays()):
             if found := self._lowest(ray, 2 / self._size(ray.direction, coarse), is_newtons=False):
                 return Better(found, False)
         return None
@@ -72,9 +85,9 @@ class Search:
         """Up to 1, a move is small at this accuracy."""
         return largest(move / self._model.resolution(accuracy))
 
-    def _is_more_feasible(self, trial: Iterate) -> bool:
-        """Whether x is further than `tol` from a constraint, and Newton's step nearly ends that."""
-        reach = magnitudes(self._here.jacobian).dot(self._model.resolution(self._tol))
+    def _is_more_feasible(self, trial: Iterate, accuracy: float) -> bool:
+        """Whether x is further than this from a constraint, and Newton's step nearly ends that."""
+        reach = magnitudes(self._here.jacobian).dot(self._model.resolution(accuracy))
         before, after = (np.abs(it.violation) - self._model.rounding for it in (self._here, trial))
         return bool((before > reach).any()) and after.max() < _CONTRACTION * before.max()
 
@@ -91,6 +104,26 @@ class Search:
             if Conditions(problem, point.user_point, point.user_multipliers[0]).error <= self._tol:
                 return point
         return None
+
+    def _beside_a_pole(self) -> Iterate | None:
+        """Nearly on the rows that hold only to `tol`, if the slopes foretell that quite wrongly.
+
+        At 10⁻¹² from its pole, log x is within `tol` of a bound at 0, and yet far from least.
+        """
+        here = self._here
+        is_open = (here.multipliers != 0) & (
+            np.abs(here.values) <= self._tol * here.form.user_factors
+        )
+        at_stake = np.abs(here.multipliers * here.values).dot(is_open)
+        if (
+            not at_stake
+            > _NEAR_THE_END * largest(here.gradient * here.x) + _PRICE_MARGIN * self._blur
+        ):
+            return None
+        move = (1 - _NEAR_THE_END) * self._model.projection(is_open)
+        trial, slope = here.moved(here.x + move, here.multipliers), here.gradient.dot(move)
+        ratio = (trial.objective - here.objective) / slope
+        return trial if (ratio > _STEEPENING if slope < 0 else 0 < ratio < _NEAR_THE_END) else None
 
     def _along_newtons(self, ray: Ray) -> Iterate | None:
         """From a fraction of a long step, or a multiple of one below `tol`, as for x³ near 0."""

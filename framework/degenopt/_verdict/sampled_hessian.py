@@ -69,7 +69,7 @@ def _tangents(iterate: Iterate, system: NewtonSystem) -> Vector:
     """Orthonormal rows: the projection of the gradient, and then of generic vectors."""
     form = iterate.form
     basis = np.zeros((0, form.n))
-    for seed in range(min(form.n + 1, _MOST_DIRECTIONS)):
+    for seed in range(min(form.n, _MOST_DIRECTIONS) + 1):
         vector = generic(form.n, seed * form.n) if seed else iterate.gradient
         for _ in range(1 if seed else 2):  # the first leaves little of a gradient but its rounding
             vector = vector / (largest(vector) or 1.0)
@@ -79,6 +79,8 @@ def _tangents(iterate: Iterate, system: NewtonSystem) -> Vector:
         if (length := np.linalg.norm(vector)) > _NEW:
             basis = np.vstack((basis, vector / length))
         elif seed:
+            break
+        if len(basis) == _MOST_DIRECTIONS:
             break
     return basis
 

@@ -70,7 +70,7 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
         fault = "violation of" if largest(violations) >= error else "optimality condition for"
         name = names[int(np.maximum(violations, gaps).argmax())]
         return error, f"The KKT error is {error:.2g}, in the {fault} {name}."
-    if share := largest(shares := conditions.relative_violations(tol)):
+    if share := largest(shares := conditions.relative_violations(tol, tol)):
         return share, f"{names[int(shares.argmax())]} is violated by {share:.2g} of its own terms."
     unconfirmed, differences = "The point is unconfirmed:", conditions.differences
     if differences and (doubt := differences.relative_error(conditions.y)) > _POOREST_SLOPES:

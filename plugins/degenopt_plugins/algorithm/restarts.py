@@ -47,8 +47,7 @@ class Restarts:
         How often an attempt may begin anew from where it is.
     equations
         A hook that only solves the constraints. It goes first where they leave nothing to choose,
-        and restores feasibility after an attempt that could not. It stays out of a run for which
-        the user has chosen components, since it would take their place.
+        but not in a run for which the user has chosen components, since it would take their place.
     """
 
     algorithm: Algorithm | str = "endgame"
@@ -108,8 +107,6 @@ class Restarts:
             if last is None or last.is_locally_infeasible:
                 return (last or start).is_locally_infeasible
             dragging.append(moves)
-            if largest(last.violation) > _FEASIBLE:
-                last = yield from self._restored(last, context)
             context = context.using()
             context.warm = largest(last.violation) <= _FEASIBLE
             if not (context.warm and context.eta(last) <= last.slope_size):

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from degenopt.protocols import (
     Context,
+    GlobalizationHook,
     Indices,
     Iterate,
     Mask,
@@ -38,7 +39,7 @@ _ROUNDING = 1e-15  # of a row's terms
 
 @frozen
 class Newton:
-    """Solve the equalities and the violated inequalities, and pay no heed to the objective.
+    """Solve the equalities and the violated inequalities, with no heed to the objective.
 
     It has three stages, and each lasts while it reaches a new low every `patience` steps, which
     doubles from stage to stage:
@@ -52,22 +53,30 @@ class Newton:
     A variable that would cross a bound goes most of the way there, and the others are not held
     back. Where the Jacobian is singular or not square, the step is the shortest least-squares one.
     Steps are measured relative to x, and violations to their rows' slopes, so units have no part.
+
+    The hook `then` goes on from the least violated point, for the objective's sake.
     """
 
     patience: int = parameter(5, "[0, inf)")
-
-    lacks = ("converges_from_afar",)
+    then: GlobalizationHook | str | None = "filter"
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        reached = yield from self._stages(iterate)
+        if self.then is not None:
+            yield from context.component("globalization", self.then).moves(reached, context)
+
+    def _stages(self, iterate: Iterate) -> Generator[Move, None, Iterate]:
         start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
         for is_damped in (False, True):
             if _is_settled(best):
-                return
+                return best
             best = yield from _while_gaining(
                 best, _newton(best, is_damped), self.patience * (1 + is_damped)
             )
-        if not _is_settled(best):
-            yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience)
+        if _is_settled(best):
+            return best
+        last = yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience)
+        return min(best, last, key=_excess)
 
 
 def _while_gaining(
