@@ -19,6 +19,7 @@ _CENTRAL_STEP = 2.0**-17  # about ε^(1/3)
 _GOOD_ENOUGH = 1e-6  # the relative error of forward differences that may stand
 _SMALL = 1e-3  # in the user's units
 _RESIDUE = 3e-8  # what forward differences leave of a zero
+_AS_ZERO = 1e-15  # a value below it, such as a QP leaves on a bound, says nothing of a magnitude
 _SHORTEST = 1e3 * EPSILON  # relative to x
 _LONGEST = 0.25  # relative to x or to the user's unit, unless a function has shown a slope
 _CLEAR_SLOPE = 1e8  # times the noise: a first difference that has eight digits
@@ -103,7 +104,7 @@ class _Fit:
         [self._here], size = batch([x]), np.abs(x)
         # A large value may be an origin or a magnitude. The first step is halfway between the two.
         self.steps = _CENTRAL_STEP * np.where(
-            size > 1, np.sqrt(size), np.where(size > 0, size, 1.0)
+            size > 1, np.sqrt(size), np.where(size > _AS_ZERO, size, 1.0)
         )
         self._earlier, self._longest = self.steps, _LONGEST * np.maximum(size, 1.0)
         self._second = np.zeros(stencil.rows.size)
