@@ -174,8 +174,10 @@ def test_the_second_order_condition(objective, keywords, verdict):
     assert diagnose(from_numpy(objective, [0, 0], **keywords), [0, 0]).second_order is verdict
 
 
-def test_a_flat_minimum_is_not_called_strict_from_nearby():
-    problem = from_numpy(lambda x: x[0] ** 4, [1])
+@pytest.mark.parametrize("start", [1, -0.3, 0.07, 2.5, 11])
+@pytest.mark.parametrize("power", [4, 6])
+def test_a_flat_minimum_is_not_called_strict_from_nearby(power, start):
+    problem = from_numpy(lambda x: x[0] ** power, [start])
     assert diagnose(problem, solve(problem)).second_order is None
 
 

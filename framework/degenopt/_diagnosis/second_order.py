@@ -20,6 +20,7 @@ from degenopt._method.context import Context
 _MOST_VARIABLES, _MOST_WEAK, _MOST_CASES = 1000, 10, 20_000
 _BOX = 1e4  # an unbounded multiplier set is cut off here, and its rays are checked apart
 _FLAT = 1e-8  # a relative curvature that rounding can explain
+_QUARTIC = 1e3  # times η^(2/3): above the relative curvature that x⁴ has where its slope is η
 _EXACT, _BLUR = 1e-15, 100.0  # above the first η, a point may be off by the second times √η
 _ON_FACE, _SINGULAR = 1e-9, 1e10  # a rate that counts as zero; a condition number for no vertex
 _MOST_DIMENSIONS = 20  # of a block of multipliers whose vertices are listed
@@ -33,7 +34,9 @@ class Verdict(NamedTuple):
 
 
 def second_order(geometry: Geometry, context: Context) -> Verdict:
-    tolerance = _FLAT if geometry.eta <= _EXACT else _BLUR * math.sqrt(geometry.eta)
+    tolerance = max(_FLAT, _QUARTIC * geometry.eta ** (2 / 3))
+    if geometry.eta > _EXACT:
+        tolerance = _BLUR * math.sqrt(geometry.eta)
     strong = ~geometry.weak
     rank = np.count_nonzero(strong) - geometry.combinations_among(strong).shape[1]
     if geometry.unconfirmed:

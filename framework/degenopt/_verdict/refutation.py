@@ -21,6 +21,7 @@ _CORRECTIONS = 8  # of a trial point, back to the held rows
 _PRICE_MARGIN = 1e3  # on a new violation: where rows are dependent, their multipliers underprice it
 _CONTRACTION = 0.1  # of the violation in one Newton step; at a double root it is 0.25
 _REGULAR = 2.0  # a best multiple of Newton's step that a simple root stays below
+_TRUSTED = 2.0  # times a variable's size: a longer step comes of a flat model, not of a violation
 _CLEARLY = 100.0  # times tol: a violation that is more than the residue of a degenerate row
 _NEAR_THE_END = 1e-3  # the share of a step that is left out, so as not to land on a pole
 _STEEPENING = 3.0  # a gain beside the slope's forecast: √x has 2 up to there, and log x has 7
@@ -55,9 +56,9 @@ class Search:
         here, model, coarse = self._here, self._model, math.sqrt(self._tol)
         if model.newton:
             full = here.moved(here.x + model.newton.direction, model.newton.multipliers)
-            if self._size(full.x - here.x, coarse) > 1 and self._is_more_feasible(
-                full, _CLEARLY * self._tol
-            ):
+            move = full.x - here.x
+            is_telling = self._size(move, coarse) > 1 and largest(move) <= _TRUSTED
+            if is_telling and self._is_more_feasible(full, _CLEARLY * self._tol):
                 return Better(full, True)
             if self._is_more_feasible(full, self._tol) and (found := self._if_solution(full)):
                 return Better(found, True)
@@ -115,10 +116,8 @@ class Search:
             np.abs(here.values) <= self._tol * here.form.user_factors
         )
         at_stake = np.abs(here.multipliers * here.values).dot(is_open)
-        if (
-            not at_stake
-            > _NEAR_THE_END * largest(here.gradient * here.x) + _PRICE_MARGIN * self._blur
-        ):
+        negligible = _NEAR_THE_END * largest(here.gradient * here.x) + _PRICE_MARGIN * self._blur
+        if not at_stake > negligible:
             return None
         move = (1 - _NEAR_THE_END) * self._model.projection(is_open)
         trial, slope = here.moved(here.x + move, here.multipliers), here.gradient.dot(move)
