@@ -224,3 +224,13 @@ def test_trust_constrs_fields_are_in_the_result_and_the_state():
         assert it.optimality == pytest.approx(abs(it.grad + 2 * it.v[0] * it.x).max(), abs=1e-5)
     assert states[0].constr_nfev[0] < found.constr_nfev[0]
     assert states[0].nfev < states[-1].nfev <= found.nfev
+
+
+@pytest.mark.parametrize("digits", [3, 4])
+def test_a_rounded_output_is_confirmed_with_the_users_step(digits):
+    def bowl(x):
+        return round(float((x[0] + 2) ** 2 + (x[1] - 3) ** 2), digits)
+
+    found = minimize(bowl, [1.7, -0.4], options={"eps": 0.05})
+    assert found.success
+    assert found.x == pytest.approx([-2, 3], abs=0.05)

@@ -30,10 +30,15 @@ _LEAST_IF_STILL = 1e-14  # the next step after one that changed nothing, as from
 _MOST_CHANGE = 2.0**10  # of a step in one round
 _ROUNDS = 12
 _MISFIT_BESIDE_NOISE = 10.0  # what the noise explains of a misfit, beside a few differences' sum
+_NOISE_IN_MISFIT = 5.0  # its standard deviation there, where a short move magnifies it
 _MISFIT_BESIDE_BEND = 1e-3  # one that moves a minimum by no more than this share of the step
 _GROSS = 1e-2  # one of this size beside the differences themselves, which no step has mended
 _MORE_OR_LESS = 10.0  # by how much two estimates of one noise may differ
-_NOISE_SPACINGS = 1 / 64, 1 / 8  # in steps; the wider one finds the treads of a rounded output
+_NOISE_SPACINGS = (
+    1 / 64,
+    1 / 8,
+    1 / 2,
+)  # in steps; the wider ones find the treads of a rounded output
 _TREAD_SPACINGS = 1e-7, 1e-5, 1e-3, 3e-2  # relative, for variables that seem to have no effect
 
 
@@ -174,21 +179,24 @@ class _Fit:
         if (is_off := ~(misfit <= _MISFIT_BESIDE_NOISE * (self._floor + typical))).any():
             if self._finds_more_noise(is_off):
                 return True
-        self.errors, floors = self._floor + misfit, self._floor[rows]
+        truncation = np.maximum(misfit - _NOISE_IN_MISFIT * self.noise, 0.0)
+        self.errors, floors = self._floor + truncation, self._floor[rows]
 
         # A smooth function's second difference falls with the square of the step, a kink's with it.
         shrinkage = np.minimum(self.steps / self._earlier, 1.0)[stencil.columns]
         is_kink = (shrinkage < 1) & (second > self._second_before * shrinkage**1.5)
         is_kink &= second > _CLEAR_BEND * floors
         bends = stencil.most(second / floors * (is_off[rows] | is_kink))
-        is_long = (bends > 10 * _CLEAR_BEND) & (self.steps > 2 * _SHORTEST * np.abs(self._x))
+        is_long = (bends > 4 * _CLEAR_BEND) & (self.steps > 2 * _SHORTEST * np.abs(self._x))
         if self._given is not None or not is_long.any():
             is_gross = is_off & (
                 misfit > _GROSS * np.bincount(rows, second + self._first, misfit.size)
             )
             self.is_confirmed = not (is_kink.any() or is_gross.any())
             return False
-        factors = np.clip(np.sqrt(_CLEAR_BEND**2 / bends), 1 / _MOST_CHANGE, 1 / 3)
+        # No second difference is brought below the clear size, or its step would grow again.
+        least_cut = np.where(bends > 16 * _CLEAR_BEND, 1 / 4, 1 / 2)
+        factors = np.clip(np.sqrt(_CLEAR_BEND**2 / bends), 1 / _MOST_CHANGE, least_cut)
         shorter = np.maximum(self.steps * factors, _SHORTEST * np.abs(self._x))
         self._earlier, self.steps = self.steps, np.where(is_long, shorter, self.steps)
         return True
