@@ -16,7 +16,7 @@ from degenopt._model.stencil import Batch, Estimate, Stencil
 
 FORWARD_STEP = 2.0**-26  # relative to the length over which a function bends: √ε
 _CENTRAL_STEP = 2.0**-17  # about ε^(1/3)
-_GOOD_ENOUGH = 1e-6  # the relative error of forward differences that may stand
+_GOOD_ENOUGH = 5e-6  # six digits: the relative error of forward differences that may stand
 _SMALL = 1e-3  # in the user's units
 _RESIDUE = 3e-8  # what forward differences leave of a zero
 _AS_ZERO = 1e-15  # a value below it, such as a QP leaves on a bound, says nothing of a magnitude
