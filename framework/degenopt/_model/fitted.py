@@ -135,9 +135,8 @@ class _Fit:
             return False
         steps, longest, floors = self.steps, self._longest, self._floor[self._stencil.rows]
         slopes, bends = (self._stencil.most(it / floors) for it in (self._first, self._second))
-        if (
-            is_overshot := (steps > 2 * self._earlier) & (bends > _OVERSHOT)
-        ).any():  # as exp x does
+        is_overshot = (steps > 2 * self._earlier) & (bends > _OVERSHOT)  # as exp x does
+        if is_overshot.any():
             self.steps = np.where(is_overshot, self._earlier, steps)
             self._is_final |= is_overshot
             return True
@@ -166,9 +165,8 @@ class _Fit:
         """The steps of rows that miss a further difference, by more than their noise explains."""
         stencil, rows, second = self._stencil, self._stencil.rows, self._second
         misfit = _misfit(self._batch, stencil, self._x, self._box, self.found, 0.25)
-        if (
-            misfit > _MISFIT_BESIDE_NOISE * self._floor
-        ).any():  # the move may have run along a kink
+        if (misfit > _MISFIT_BESIDE_NOISE * self._floor).any():
+            # That move may have run along a kink.
             shares = np.resize([0.25, 0.05, 0.12], self._x.size)
             misfit = np.maximum(
                 misfit, _misfit(self._batch, stencil, self._x, self._box, self.found, shares)
@@ -176,9 +174,9 @@ class _Fit:
         harmless = self._first / _CLEAR_SLOPE + _MISFIT_BESIDE_BEND * second
         logarithms = np.bincount(rows, np.log(harmless + (harmless == 0)), misfit.size)
         typical = np.exp(logarithms / np.bincount(rows, harmless > 0, misfit.size).clip(1))
-        if (is_off := ~(misfit <= _MISFIT_BESIDE_NOISE * (self._floor + typical))).any():
-            if self._finds_more_noise(is_off):
-                return True
+        is_off = ~(misfit <= _MISFIT_BESIDE_NOISE * (self._floor + typical))
+        if is_off.any() and self._finds_more_noise(is_off):
+            return True
         truncation = np.maximum(misfit - _NOISE_IN_MISFIT * self.noise, 0.0)
         self.errors, floors = self._floor + truncation, self._floor[rows]
 
