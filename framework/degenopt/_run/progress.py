@@ -1,4 +1,4 @@
-"""The points of a run that are worth returning, and when a verdict on one is due."""
+"""The points of a run that are worth returning, and how long it has gone without gaining."""
 
 import math
 
