@@ -14,7 +14,7 @@ from degenopt._display import IterationTable
 from degenopt._errors import InputError, unknown
 from degenopt._form.newton import Analysis
 from degenopt._form.scaler import Scaler
-from degenopt._method.chosen import chosen_components, warn_of_idle
+from degenopt._method.chosen import chosen_components, named, plain, warn_of_idle
 from degenopt._method.context import Context
 from degenopt._method.method import Method
 from degenopt._method.roles import ROLES
@@ -96,9 +96,10 @@ def solve(
             bound_multipliers = getattr(problem, "bound_multipliers", None)
 
     warm = multipliers is not None or isinstance(x0, Result)
+    asked, components = named(components), {role: plain(it) for role, it in components.items()}
     method = _suited(method, problem, components)
     context = Context(method, tol=tol, time_limit=time_limit, warm=warm, **components)
-    context.chosen = frozenset(chosen := chosen_components(method) | components)
+    context.chosen = frozenset(chosen := chosen_components(method) | asked)
     table = None
     with np.errstate(all="ignore"):
         start = first_iterate(problem, x0, multipliers, bound_multipliers, context=context)

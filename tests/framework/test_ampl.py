@@ -14,6 +14,7 @@ from degenopt._cli import main
 from degenopt._cli.ipopt_names import is_ipopts
 from degenopt._cli.options import understood
 from degenopt._cli.points import read_point
+from degenopt._method.chosen import Implied
 from degenopt._nl.sol import read_sol
 from support import WORKSHOP
 
@@ -50,8 +51,8 @@ def test_every_option_that_ipopt_documents_is_known():
     ("given", "keywords"),
     [
         ({"nlp_scaling_method": "none", "maxit": 7}, {"scaling": False, "max_iterations": 7}),
-        ({"hessian_approximation": "limited-memory"}, {"hessian_model": "lbfgs"}),
-        ({"OF_mu_strategy": "adaptive"}, {"globalization": "adaptive-barrier"}),
+        ({"hessian_approximation": "limited-memory"}, {"hessian_model": Implied("lbfgs")}),
+        ({"OF_mu_strategy": "adaptive"}, {"globalization": Implied("adaptive-barrier")}),
         ({"tol": "1d-6", "constr_viol_tol": 1e-9, "dual_inf_tol": 1}, {"tol": 1e-9}),
         ({"linear_solver": "feral", "outlev": 0}, {"linear_solver": "feral", "verbose": 0}),
     ],
@@ -62,7 +63,7 @@ def test_ipopts_notions_are_mapped(given, keywords):
 
 
 def test_the_barriers_options_reach_it_or_are_said_to_have_no_effect():
-    hook = understood({"mu_init": 1e-5, "bound_push": 1e-6}).keywords["globalization"]
+    hook = understood({"mu_init": 1e-5, "bound_push": 1e-6}).keywords["globalization"].component
     assert (hook.barrier, hook.margin) == (1e-5, 1e-6)
     assert understood({"mu_init": 1e-5, "method": "ssqpa"}).ignored == ["mu_init"]
 

@@ -10,6 +10,7 @@ from attrs import define, evolve, field
 from degenopt._cli import ipopt_names
 from degenopt._errors import InputError, unknown
 from degenopt._files import read_text
+from degenopt._method.chosen import Implied, named, plain
 from degenopt._method.registry import plugins, resolve
 from degenopt._method.roles import ROLES
 from degenopt._verdict.conditions import DEFAULT_TOL
@@ -33,8 +34,8 @@ _CHOICES: dict[str, dict[str, dict[str, Any]]] = {
         "none": {"scaling": False},
         **{it: {} for it in ("user-scaling", "gradient-based", "equilibration-based")},
     },
-    "hessian_approximation": {"exact": {}, "limited-memory": {"hessian_model": "lbfgs"}},
-    "mu_strategy": {"monotone": {}, "adaptive": {"globalization": "adaptive-barrier"}},
+    "hessian_approximation": {"exact": {}, "limited-memory": {"hessian_model": Implied("lbfgs")}},
+    "mu_strategy": {"monotone": {}, "adaptive": {"globalization": Implied("adaptive-barrier")}},
     "warm_start_init_point": {"yes": {}, "no": {}},
 }
 _TOLERANCES = "constr_viol_tol", "dual_inf_tol", "compl_inf_tol"  # our one tol covers all three
@@ -111,11 +112,12 @@ def _is_only_ipopts(solver: str) -> bool:
 def _tune_barrier(options: Options, values: dict[str, float]) -> None:
     keywords = options.keywords
     hook = (
-        keywords.get("globalization")
+        plain(keywords.get("globalization"))
         or resolve("method", keywords.get("method", "auto")).globalization
     )
     if values and hook in ("barrier", "adaptive-barrier"):
         changes = {_OF_BARRIER[name]: value for name, value in values.items()}
-        keywords["globalization"] = evolve(resolve("globalization", hook), **changes)
+        tuned = evolve(resolve("globalization", hook), **changes)
+        keywords["globalization"] = tuned if "globalization" in named(keywords) else Implied(tuned)
     else:
         options.ignored += values

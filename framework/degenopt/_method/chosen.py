@@ -1,7 +1,7 @@
 """The components that a user chose, and the warning for those that had no effect."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from degenopt._errors import ComponentWarning
 from degenopt._method.context import Context
@@ -9,6 +9,21 @@ from degenopt._method.method import Method
 from degenopt._method.registry import plugins
 from degenopt._method.roles import ROLES
 from degenopt._method.usage import Usage
+
+
+class Implied(NamedTuple):
+    """A component that stands for one of Ipopt's options. The user has not asked that it run."""
+
+    component: Any
+
+
+def named(components: dict[str, Any]) -> dict[str, Any]:
+    """Those that the user has asked for."""
+    return {role: it for role, it in components.items() if not isinstance(it, Implied)}
+
+
+def plain(choice: Any) -> Any:
+    return choice.component if isinstance(choice, Implied) else choice
 
 
 def chosen_components(method: Method | str) -> dict[str, Any]:
