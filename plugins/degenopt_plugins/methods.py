@@ -50,11 +50,13 @@ AUGMENTED_LAGRANGIAN = evolve(
 
 AUTO = evolve(
     INTERIOR_POINT,
-    summary="The barrier method, then sSQP; the other hooks if that fails.",
+    summary="Newton's own steps where they suit; else the barrier method, then sSQP.",
     algorithm=Restarts(
         Endgame(adjust_first=False),
         (Barrier(0.1, 1.0), "filter", "multipliers"),
         equations=Newton(then=None),
+        direct=Barrier(barrier=1e-3, stabilization=1e-11, margin=1e-8),
+        nearby=FilterSearch(1e-14),
     ),
     qp=FactorizationQP(bends=5),
 )

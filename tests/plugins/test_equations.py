@@ -1,10 +1,15 @@
 """Newton's method for the constraints alone, and its place in `auto`."""
 
+import warnings
+
 import casadi as ca
 import numpy as np
 import pytest
 
 from degenopt import from_casadi, from_numpy, solve
+from degenopt._cli.options import understood
+from degenopt.protocols import Move
+from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.globalization.newton import Newton
 
 
@@ -63,3 +68,46 @@ def test_a_square_system_gets_the_multipliers_of_its_objective():
 def test_a_hook_that_the_user_chose_is_what_runs():
     result = solve(system(lambda x: x**2 - 2, [1.0]), globalization="filter")
     assert list(result.usage["globalization"].components) == ["filter"]
+
+
+def test_ipopts_options_for_the_barrier_leave_newton_first():
+    keywords = understood({"mu_init": 1e-5, "bound_push": 1e-22, "outlev": 0}).keywords
+    with warnings.catch_warnings(action="error"):
+        assert solve(system(lambda x: x**2 - 2, [1.0]), **keywords).phases == ("newton",)
+
+
+def test_the_way_back_from_a_rise_is_followed():
+    """From 0.01 the first step for x³ = 1 lands at 3333, and each then cuts x³ to 8/27 of it."""
+    result = alone(system(lambda x: x**3 - 1, [0.01]), scaling=False)
+    assert result.success
+    assert all(it.step_length == 1 and not it.stabilization for it in result.history)
+
+
+def test_a_singular_root_is_not_approached_for_ever():
+    """x² = 0 and x³ = 0 leave y free, and Newton's method only shrinks x by a constant factor."""
+    problem = system(lambda v: [v[0] ** 2, v[0] ** 3], [1.0, 0.0], lambda v: (v[1] - 1) ** 2)
+    result = solve(problem)
+    assert result.x[1] == pytest.approx(1)
+    assert result.iterations < 40
+
+
+def test_other_variables_make_up_for_those_at_their_bounds():
+    """The shortest step for each of these sums first drives another variable into its bound."""
+    problem = system(lambda x: [np.sum(x) + 30], [0.0, 0.2, 0.4, 1.0], lower=[0, 0, 0, -np.inf])
+    assert alone(problem, scaling=False).history[0].x[3] == pytest.approx(-30.6, rel=1e-2)
+
+
+class Stuck:
+    """A hook that changes nothing."""
+
+    def moves(self, iterate, context):
+        while True:
+            yield Move(iterate, "stuck", 0.0)
+
+
+@pytest.mark.parametrize("equations", [None, Newton(then=None)])
+def test_it_restores_feasibility_for_any_hook(equations):
+    problem = system(lambda x: [x @ x - 1], [3.0, 4.0], lambda x: x[0])
+    algorithm = Restarts("hook-only", (), patience=5, equations=equations)
+    result = solve(problem, algorithm=algorithm, globalization=Stuck())
+    assert (result.x @ result.x == pytest.approx(1)) == (equations is not None)

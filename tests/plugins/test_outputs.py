@@ -54,8 +54,8 @@ def test_two_variables_of_one_equality_are_not_both_reset():
     assert Outputs.of(Iterate.at(problem)) is None
 
 
-def test_a_flat_start_with_few_equalities_is_not_taken_for_a_good_one():
-    """With an equality for each second variable, most may hold by accident. So τ begins high."""
+def test_a_feasible_vertex_is_not_taken_for_a_solution():
+    """The bounds' multipliers have the wrong sign there. So τ begins high."""
     n = 20
     problem = from_numpy(
         lambda v: -np.sum(v[:n]),

@@ -17,7 +17,8 @@ T = TypeVar("T")
 _NO_GAIN = 1e-3  # the share of the violation that a move may remove at an infeasible point
 _ROUNDING = 1e-12  # a share of a sum's terms that says nothing
 _PARALLEL = 0.99  # a cosine
-_PROBE = 1e-3
+_PROBE = 1e-3  # a relative move that shows curvature
+_ELSEWHERE = 0.1  # one that shows whether a function varies at all
 
 
 class _once(Generic[T]):
@@ -237,6 +238,13 @@ class Iterate:
             return True
         curvature = entries(self.hessian)
         return math.isfinite(curvature.dot(curvature))
+
+    @_once
+    def has_no_objective(self) -> bool:
+        """Whether φ is flat here and the same at a generic point, so that only g matters."""
+        if self.gradient.any():
+            return False
+        return self.moved(self.nudged(_ELSEWHERE), self.multipliers).objective == self.objective
 
     @_once
     def is_locally_infeasible(self) -> bool:

@@ -5,7 +5,15 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, distinct, same_pattern, totals, with_entries
+from degenopt._arrays import (
+    Matrix,
+    Vector,
+    distinct,
+    magnitudes,
+    same_pattern,
+    totals,
+    with_entries,
+)
 from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.standard import StandardForm
@@ -13,9 +21,14 @@ from degenopt._form.standard import StandardForm
 DROPPED = 1e30
 """The softness that takes a row out of the system."""
 _FLOORS = 1e-12, 1e-9, 1e-6  # the softnesses to try in turn when rounding has swamped the given one
-# For the shift, from Wächter and Biegler's Algorithm IC.
-_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT, _FIRST_GROWTH, _GROWTH = 1e-4, 1e-20, 1e30, 100, 8
-_MANY_ROWS, _SOFT = 40, 1e-2  # eliminating so many rows that are so soft loses next to no digits
+# The search for a shift, as in Wächter and Biegler's Algorithm IC.
+_FIRST_SHIFT = 1e-4
+_LEAST_SHIFT = 1e-20
+_MOST_SHIFT = 1e30
+_FIRST_GROWTH = 100
+_GROWTH = 8
+_MANY_ROWS = 40  # in a dense system, at which eliminating the soft ones saves time
+_SOFT = 1e-2  # a softness at which that loses next to no digits
 
 
 class Factorization(Protocol):
@@ -81,7 +94,7 @@ class NewtonSystem:
         self._reusable: Factorization | None = None
         self._last_shift = 0.0
 
-    def factorize(self, iterate: Iterate, softness: Vector, shift: float = 0.0) -> bool:
+    def factorize(self, iterate: Iterate, softness: Vector, shift: float | Vector = 0.0) -> bool:
         """Factorize K, and say whether H + shift·I + Jᵀ·diag(softness)⁻¹·J is positive definite."""
         form = iterate.form
         k = form.general
@@ -109,17 +122,23 @@ class NewtonSystem:
             general = np.maximum(general, floor)
         return False
 
-    def convexify(self, iterate: Iterate, softness: Vector, least: float = 0.0) -> float | None:
+    def convexify(
+        self, iterate: Iterate, softness: Vector, least: float = 0.0, *, sparing: bool = False
+    ) -> float | None:
         """Factorize with a shift ≥ `least` that makes K's inertia right, and return that shift.
 
         The search starts near the previous one (Wächter and Biegler, 2006, Algorithm IC).
+
+        If `sparing`, a variable whose row of H is diagonally dominant gets only `least`.
+        The negative curvature of one block then does not hold back a convex one.
         """
         if self.factorize(iterate, softness, least):
             return least
+        shares = _shares_of_a_shift(iterate.hessian) if sparing else 1.0
         last = self._last_shift
         shift = max(last / 3 if last else _FIRST_SHIFT, 4 * least, _LEAST_SHIFT)
         while shift < _MOST_SHIFT:
-            if self.factorize(iterate, softness, shift):
+            if self.factorize(iterate, softness, np.maximum(shares * shift, least)):
                 self._last_shift = shift
                 return shift
             shift *= _GROWTH if last else _FIRST_GROWTH
@@ -183,6 +202,15 @@ class NewtonSystem:
                 pattern = analysis.pattern = _Pattern(iterate.form, hessian, jacobian)
             self._pattern, self._reusable = pattern, analysis.spare_factors(self._kind, pattern)
         return self._pattern.fill(hessian, jacobian, np.concatenate((diagonal, -softness)))
+
+
+def _shares_of_a_shift(hessian: Matrix) -> Vector | float:
+    """By Gershgorin's theorem, diagonally dominant rows cause no negative curvature."""
+    if isinstance(hessian, SparsePlusLowRank):
+        return 1.0
+    diagonal = hessian.diagonal()
+    is_dominant = 2 * diagonal > magnitudes(hessian).dot(np.ones(diagonal.size))
+    return np.where(is_dominant, 0.0, 1.0)
 
 
 class _Updated:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from degenopt._arrays import Vector, largest, nonzeros, row_sizes
+from degenopt._arrays import Vector, largest, row_sizes
 from degenopt._errors import InputError
 from degenopt._form.equilibration import is_ordinary, natural_units
 from degenopt._form.iterate import Evaluation, Iterate
@@ -15,7 +15,6 @@ SMALLEST, LARGEST = 0.01, 100.0  # gradients of these sizes do the methods no ha
 # In bits. One point is weak evidence against the user's own units, so they stand unless one is
 # off by a factor of 1,000. A value that the search has reached is firm evidence.
 _TOLERATED, _OUTGROWN = 10.0, 3.0
-_UNMET = 1e-6  # a share of a row's terms
 
 
 class Scaler:
@@ -54,11 +53,7 @@ class Scaler:
 
         A unit that an earlier revision changed returns to the first one, once its reason is gone.
         """
-        tiny = _sizes_in_tiny_rows(iterate)
         least = self._first_units / iterate.form.units
-        if iterate.infeasibility > _UNMET:
-            least = np.minimum(least, 1.0)
-        least = np.where(tiny < 1, tiny, least)
         change = np.log2(np.maximum(np.abs(iterate.x), least))
         change *= np.isnan(self._units)
         if largest(change) > _OUTGROWN:
@@ -85,24 +80,6 @@ class Scaler:
         if iterate.form.is_unscaled and (scales == 1.0).all():
             return iterate
         return iterate.in_form(iterate.form.rescaled(float(scales[-1]), scales[:-1]))
-
-
-def _sizes_in_tiny_rows(iterate: Iterate) -> Vector:
-    """1, or less for the variables of a row that is violated only in relation to its own terms.
-
-    A small value alone says nothing, since it may be on its way to zero. But a row that would
-    still be violated at zero, as xy = 10⁻¹⁴ is, needs its variables to be small and resolved.
-    """
-    x, violation = iterate.x, np.abs(iterate.violation)
-    sizes, terms = np.ones(x.size), iterate.term_sizes + violation
-    is_tiny = (terms < SMALLEST**2) & (violation > _UNMET * terms)
-    if is_tiny.any():
-        at_zero = iterate.moved(x * (np.abs(x) > SMALLEST), iterate.multipliers)
-        is_tiny &= np.abs(at_zero.violation) > 0
-        rows, columns, slopes = nonzeros(iterate.jacobian)
-        kept = is_tiny[rows]
-        np.minimum.at(sizes, columns[kept], terms[rows[kept]] / np.abs(slopes[kept]))
-    return sizes
 
 
 def in_units(iterate: Iterate, bits: Vector) -> Iterate:

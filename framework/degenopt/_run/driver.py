@@ -18,6 +18,7 @@ from degenopt._run.certificate import conflict_at
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
+from degenopt._run.nearness import with_multipliers_if_near
 from degenopt._run.progress import (
     NEARLY,
     Progress,
@@ -26,7 +27,6 @@ from degenopt._run.progress import (
 )
 from degenopt._run.result import Record, Result, Status
 
-_PATIENCE = 100  # iterations in which a nearly solved point's error does not halve
 _STRETCH = 25  # iterations between two looks along the way that the iterates are taking
 _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
 _TRAIL = 50  # iterates among which a kink is looked for
@@ -76,9 +76,9 @@ class Driver:
         """Follow the algorithm, and go on from each point that the verdict's search finds."""
         context, start = self._context, self._first
         outcome = self._after(self._examiner.at_start(start))
-        may_be_solution = not (outcome or context.warm) and context.time_left
-        if may_be_solution and (solution := multipliers.as_a_solution(start, context)):
-            outcome = Move(solution, "estimate", math.nan)
+        is_cold = not (outcome or context.warm) and context.time_left
+        if is_cold and (estimate := with_multipliers_if_near(start, context.system)):
+            outcome = Move(estimate, "estimate", math.nan)
         outcome = outcome or self._follow(context.algorithm.run(start, context))
         while isinstance(outcome, Move):
             outcome = self._go_on(outcome)
@@ -148,8 +148,6 @@ class Driver:
                 return outcome
             if self._solution and count >= self._solved_at + _TRIES_FOR_LUCK:
                 return Status.OPTIMAL
-            if progress.idle > _PATIENCE and progress.is_nearly_solved:
-                return self._why_stuck()
             is_ours = False
 
     def _after(self, judged: Judged | None, is_ours: bool = False) -> Status | Move | None:

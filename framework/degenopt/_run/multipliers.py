@@ -1,13 +1,12 @@
-"""Multipliers for a point that came without, or whose own have run away."""
+"""Multipliers for a point whose own do not fit, or have run away."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import EPSILON, entries, largest, magnitudes
+from degenopt._arrays import EPSILON, largest, magnitudes
 from degenopt._form.iterate import Iterate
-from degenopt._form.newton import DROPPED
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._method.context import Context
 from degenopt._run.progress import scaled_error
@@ -15,7 +14,6 @@ from degenopt._run.progress import scaled_error
 _WEIGHTS = 1e-8, 1e-11, 1e-14, 1e-17  # beside the squares of the Jacobian's singular values
 _ROUNDING = 1e-13  # a relative misfit that no estimate improves on
 _FITS = 1e-6  # a KKT error, a violation or a slack that another solver would have accepted
-_ROUGHLY = 1e-2  # the same for a single fit, which tiny singular values hold back
 _HUGE, _FAR_SMALLER = 1e6, 1e-3  # a multiplier relative to ∇φ, and its estimate relative to it
 _DOUBTFUL = _FITS / EPSILON  # terms whose rounding could hide a KKT error that matters
 _BALANCED = 1e-4  # the share of ∇φ that multipliers may leave at what passes for a solution
@@ -61,30 +59,6 @@ def _misfit(iterate: Iterate) -> float:
     """The part of the KKT residual that the multipliers decide."""
     gaps = np.maximum(iterate.complementarity[iterate.form.equalities :], 0.0)
     return max(largest(iterate.lagrangian_gradient), largest(gaps))
-
-
-def as_a_solution(start: Iterate, context: Context) -> Iterate | None:
-    """The start with the multipliers that make it a solution, if it is one but for them.
-
-    One least-squares fit, with any signs, clears most feasible starts of that suspicion. Rows
-    that hold only because all their terms are zero suggest a default start, and no solution.
-    """
-    form, k = start.form, start.form.general
-    if start.infeasibility > _FITS:
-        return None
-    is_active = start.values >= -_FITS * form.user_sizes
-    if not (is_active[:k].any() and start.gradient.any()):
-        return None
-    if 2 * np.count_nonzero(start.term_sizes[:k][is_active[:k]]) <= is_active[:k].sum():
-        return None
-    shift = max(1.0, largest(entries(start.hessian))) / _BALANCED
-    if not context.system.factorize(start, np.where(is_active, EPSILON / shift, DROPPED), shift):
-        return None
-    left = shift * context.system.solve(-start.gradient, np.zeros(form.rows))[0]
-    if largest(left) > _ROUGHLY * largest(start.gradient):
-        return None
-    best = with_good_multipliers(start, context)
-    return best if _misfit(best) <= _BALANCED * largest(start.gradient) else None
 
 
 def tamed(solution: Iterate, context: Context) -> Iterate | None:

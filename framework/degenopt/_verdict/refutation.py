@@ -62,11 +62,8 @@ class Search:
                 return Better(full, True)
             if self._is_more_feasible(full, self._tol) and (found := self._if_solution(full)):
                 return Better(found, True)
-        if not (
-            here.gradient.any()
-            or here.moved(here.nudged(0.1), here.multipliers).objective != here.objective
-        ):
-            return None  # there is no objective
+        if here.has_no_objective:
+            return None
         if (ray := model.newton) and (lowest := self._along_newtons(ray)):
             size = self._size(lowest.x - here.x, coarse)
             if size > 1:

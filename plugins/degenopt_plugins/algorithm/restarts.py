@@ -1,7 +1,7 @@
-"""Several attempts at one problem."""
+"""Several attempts at one problem, the cheap ones first."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 from attrs import evolve, field, frozen
 
@@ -15,11 +15,19 @@ from degenopt.protocols import (
     parameter,
 )
 
-_NUDGE, _NUDGE_GROWTH = 0.1, 3.0  # each further attempt starts that much further away
+Hook = GlobalizationHook | str | None
+
+_FEW_FREEDOMS = 0.1  # the share of the variables that the equalities of a flowsheet leave free
+_FIRST_NUDGE = 0.1  # a relative distance from the start
+_NUDGE_GROWTH = 3.0  # each further attempt starts that much further away
 _VERDICTS = 2  # attempts that end locally infeasible before that is believed
 _FIRST_TURN = 0.3  # the share of the patience that an attempt gets before the others have theirs
-_FEASIBLE = 1e-6  # a point that is worth going on from with its multipliers
-_NEARLY_FEASIBLE, _GAIN = 1e-2, 1e-3  # there, such a relative gain in the objective is progress
+_NEARBY_PATIENCE = 3  # near a solution, each step should gain
+_SHORT_STEP = 0.1  # a step length that shows the linearized constraints to be of little use
+_JAM = 10  # so many short steps in a row end a direct attempt
+_FEASIBLE = 1e-6  # a violation at which a point is worth going on from with its multipliers
+_NEARLY_FEASIBLE = 1e-2  # a violation at which a fall in the objective counts as progress
+_OBJECTIVE_GAIN = 1e-3  # the least such fall, relatively
 _RESTORED = 1e-3  # the share of the violation that is left at a point worth going on from
 _IDLE_BEFORE_TEST = 10  # an attempt without progress for so long is tested for infeasibility
 
@@ -47,27 +55,38 @@ class Restarts:
         How often an attempt may begin anew from where it is.
     equations
         A hook that only solves the constraints. It goes first where they leave nothing to choose,
-        but not in a run for which the user has chosen components, since it would take their place.
+        and is the restoration phase of any attempt that stops short of satisfying them.
+    direct, nearby
+        Hooks without stabilization, which would hold back the steps of a flowsheet. Where the
+        equalities leave few variables to choose, `direct` has a first turn, until it jams; and
+        before it `nearby`, from a warm start.
+
+    None of the last three goes first in a run for which the user has chosen what it would leave
+    unused.
     """
 
     algorithm: Algorithm | str = "endgame"
-    fallbacks: tuple[GlobalizationHook | str | None, ...] = (None,)
+    fallbacks: tuple[Hook, ...] = (None,)
     patience: int = parameter(100, "[1, inf]")
     revisions: int = field(default=3, kw_only=True)
-    equations: GlobalizationHook | str | None = field(default=None, kw_only=True)
+    equations: Hook = field(default=None, kw_only=True)
+    direct: Hook = field(default=None, kw_only=True)
+    nearby: Hook = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        form = iterate.form
+        variables = form.n - form.fixed.size
+        freedoms = variables - form.equalities
         dragging: list[Iterator[Move]] = []
+        if not context.chosen - {"hessian_model"} and (freedoms <= 0 or iterate.has_no_objective):
+            iterate = yield from self._restored(iterate, context, enough=0.0)
+        if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in context.chosen:
+            yield from self._direct_attempts(iterate, context, dragging)
         verdicts = 0
-        if _is_determined(iterate):
-            iterate = yield from self._restored(iterate, context)
         for number, hook in enumerate((None, *self.fallbacks)):
-            start = iterate
-            inner = context.using(
-                algorithm=self.algorithm, **({"globalization": hook} if hook else {})
-            )
+            start, inner = iterate, self._with(hook, context)
             if number:
-                nudge = _NUDGE * _NUDGE_GROWTH ** (number - 1)
+                nudge = _FIRST_NUDGE * _NUDGE_GROWTH ** (number - 1)
                 start = start.moved(start.nudged(nudge, seed=number), 0 * start.multipliers)
                 inner.warm = False
             verdicts += yield from self._attempt(start, inner, dragging)
@@ -79,27 +98,51 @@ class Restarts:
     def without_fallbacks(self) -> "Restarts":
         """Only the attempts with the method's own hook."""
         own = tuple(hook for hook in self.fallbacks if hook is None)
-        return evolve(self, fallbacks=own, equations=None)
+        return evolve(self, fallbacks=own, equations=None, direct=None, nearby=None)
 
-    def _restored(self, start: Iterate, context: Context) -> Generator[Move, None, Iterate]:
+    def _with(self, hook: Hook, context: Context) -> Context:
+        return context.using(algorithm=self.algorithm, **({"globalization": hook} if hook else {}))
+
+    def _restored(
+        self, start: Iterate, context: Context, enough: float
+    ) -> Generator[Move, None, Iterate]:
         """Returns where the `equations` hook got to if that is nearly feasible, or else `start`."""
-        if self.equations is None or context.chosen - {"hessian_model"}:
+        if self.equations is None:
             return start
         best = start
         for move in context.component("globalization", self.equations).moves(start, context):
             yield move
             best = min(best, move.iterate, key=lambda it: it.infeasibility)
-        return (
-            best
-            if best.infeasibility <= _RESTORED * start.infeasibility and best.is_finite
-            else start
-        )
+            if best.infeasibility <= enough:
+                break
+        is_restored = best.infeasibility <= _RESTORED * start.infeasibility and best.is_finite
+        return best if is_restored else start
+
+    def _direct_attempts(
+        self, start: Iterate, context: Context, dragging: list[Iterator[Move]]
+    ) -> Iterator[Move]:
+        """Where one ends nearly feasible the next goes on, and lastly the method's own hook."""
+
+        def turn(hook: Hook, patience: float) -> Generator[Move, None, Iterate | None]:
+            inner = self._with(hook, context)
+            inner.warm = False  # the hook is to have the first step
+            moves = _until_jammed(inner.algorithm.run(start, inner))
+            last = yield from _while_progressing(moves, patience, inner)
+            return last if last and largest(last.violation) <= _NEARLY_FEASIBLE else None
+
+        if self.nearby and context.warm:
+            start = (yield from turn(self.nearby, _NEARBY_PATIENCE)) or start
+        if self.direct and (last := (yield from turn(self.direct, _FIRST_TURN * self.patience))):
+            inner = self._with(None, context)
+            inner.warm = True
+            yield from self._attempt(last, inner, dragging)
 
     def _attempt(
         self, start: Iterate, context: Context, dragging: list[Iterator[Move]]
     ) -> Generator[Move, None, bool]:
         """Returns whether it ended at a locally infeasible point."""
-        for _ in range(self.revisions + 1):
+        may_restore = True
+        for revision in range(self.revisions + 1):
             if not start.is_finite:
                 break
             moves = iter(context.algorithm.run(start, context))
@@ -107,6 +150,10 @@ class Restarts:
             if last is None or last.is_locally_infeasible:
                 return (last or start).is_locally_infeasible
             dragging.append(moves)
+            # A new scaling alone keeps more of the objective's gain, so it has the first try.
+            if revision and may_restore and largest(last.violation) > _FEASIBLE:
+                restored = yield from self._restored(last, context, enough=context.tol)
+                last, may_restore = restored, restored is not last
             context = context.using()
             context.warm = largest(last.violation) <= _FEASIBLE
             if not (context.warm and context.eta(last) <= last.slope_size):
@@ -115,21 +162,20 @@ class Restarts:
         return False
 
 
-def _is_determined(iterate: Iterate) -> bool:
-    """Whether there are as many equalities as free variables, or there is no objective."""
-    form = iterate.form
-    if form.equalities >= form.n - form.fixed.size:
-        return True
-    return not iterate.gradient.any() and (
-        iterate.moved(iterate.nudged(_NUDGE), iterate.multipliers).objective == iterate.objective
-    )
+def _until_jammed(moves: Iterable[Move]) -> Iterator[Move]:
+    short = 0
+    for move in moves:
+        yield move
+        short = short + 1 if move.step_length < _SHORT_STEP else 0
+        if short >= _JAM:
+            return
 
 
 def _while_progressing(
     moves: Iterator[Move], patience: float, context: Context
 ) -> Generator[Move, None, Iterate | None]:
     """Pass moves on while η, the violation or the objective falls. Returns the last point."""
-    least_eta = least_violation = least_objective = math.inf
+    least_eta = least_violation = least_objective = eta = math.inf
     iterate, idle = None, 0
     for move in moves:
         yield move
@@ -137,10 +183,14 @@ def _while_progressing(
         violation, objective = iterate.infeasibility, iterate.objective
         if _FEASIBLE < violation < least_violation / 2:
             least_violation, idle = violation, 0
-        if violation <= _NEARLY_FEASIBLE and objective + _GAIN * abs(objective) < least_objective:
+        is_lower = objective + _OBJECTIVE_GAIN * abs(objective) < least_objective
+        if is_lower and violation <= _NEARLY_FEASIBLE:
             least_objective, idle = objective, 0
-        if (eta := context.eta(iterate)) < least_eta / 2:
+        previous, eta = eta, context.eta(iterate)
+        if eta < least_eta / 2:
             least_eta, idle = eta, 0
+        elif idle and eta < previous / 2:  # the way back from a rise is not idle
+            idle -= 1
         if idle > patience or (idle > _IDLE_BEFORE_TEST and iterate.is_locally_infeasible):
             break
     return iterate

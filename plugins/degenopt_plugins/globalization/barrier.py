@@ -20,17 +20,16 @@ from degenopt_plugins.globalization.parts import (
     Penalty,
 )
 
-# A start is good if there are equalities for most of the variables, and most of those hold to four
-# digits, as in a flowsheet whose units were solved one by one. It is kept: moved hardly at all,
-# and not smoothed away. So is a warm start.
-_DETERMINED, _MOST, _HOLDS = 0.6, 0.8, 1e-4
-_KEPT_MARGIN, _WARM_MARGIN, _KEPT_BARRIER = 1e-8, 1e-4, 1e-3
-_JAMMED_STEP, _JAM = 0.1, 15  # Newton's steps have jammed after so many in a row that are shorter
-_GENTLE = 1e-4  # τ and μ for a second try from a good start: little more than least squares
-_NEWTON_STEP, _NEWTON_RATE = 0.5, 0.7  # what an unstabilized step must do to be preferred
-_CONSISTENT = 1e-3  # the share of the violation that it may leave, to first order
+_WARM_BARRIER = 1e-3  # the most that τ is at a warm start, which is not to be smoothed away
+_WARM_MARGIN = 1e-4  # and the most that it is moved inside its bounds
+_NEWTON_STEP = 0.5  # the least length of an unstabilized step that is preferred
+_NEWTON_RATE = 0.7  # the most of the violation that it may leave
+_CONSISTENT = 1e-3  # and the most that it may leave to first order
 _ETA_ON_PATH = 100.0  # as a multiple of τ, at a point that is only roughly centered
-_HALVINGS = 50
+_BLOCKED_STEP = 0.1  # a step that a bound stops so early shows a point far from the central path
+_JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
+_RISE = 10.0
+_HALVINGS = 50  # down to rounding error
 
 
 @frozen
@@ -40,7 +39,7 @@ class Barrier:
     The stabilization gives the barrier problem an interior and bounded multipliers even where
     the problem has neither, as with complementarity constraints or a repeated equality. But it
     holds back the steps of an ill-conditioned problem. So the method begins without it, for as
-    long as the steps are long and reduce the violation or, from a good start, until they jam.
+    long as the steps are long and reduce the violation. Where bounds block them, τ rises again.
 
     Parameters
     ----------
@@ -50,8 +49,8 @@ class Barrier:
     stabilization
         The most that μ may be, as a multiple of τ. Nor does it exceed the subproblem's choice.
     margin
-        How far inside its bounds, relatively, the starting point is moved. For a good or a warm
-        start this and `barrier` are only upper limits.
+        How far inside its limits, relatively, the starting point is moved. For a warm start this
+        and `barrier` are only upper limits.
     rule, acceptance, penalty, step
         The parts: how τ falls, which points pass, how μ and its center change, and the step.
     """
@@ -68,59 +67,42 @@ class Barrier:
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         barrier, margin = self.barrier, self.margin
-        if is_good := _is_good(iterate):
-            barrier, margin = min(barrier, _KEPT_BARRIER), min(margin, _KEPT_MARGIN)
-        elif context.warm:
-            barrier, margin = min(barrier, _KEPT_BARRIER), min(margin, _WARM_MARGIN)
-        start = InteriorPoint.near(iterate, margin, context.system)
-        if start is None:
-            return
-        if not is_good:
-            path = _Path(self, start, barrier, self.stabilization * barrier, context)
-            yield from path.moves(tries_newton=iterate.form.equalities > 0)
-            return
-        short, last, path = 0, iterate, _Path(self, start, barrier, LEAST_WEIGHT, context)
-        for move in path.moves():
-            yield move
-            short, last = short + 1 if move.step_length < _JAMMED_STEP else 0, move.iterate
-            if short >= _JAM or not path.was_consistent():
-                break
-        if last.infeasibility < _HOLDS * start.iterate.infeasibility:  # a jam close to the goal
-            start = InteriorPoint.near(last, margin, context.system) or start
-        if not last.is_locally_infeasible:
-            yield from _Path(self, start, min(barrier, _GENTLE), _GENTLE, context).moves()
-
-
-def _is_good(iterate: Iterate) -> bool:
-    e = iterate.form.equalities
-    if e < _DETERMINED * iterate.form.n:
-        return False
-    holding = np.abs(iterate.values[:e]) < _HOLDS * iterate.term_sizes[:e]
-    return bool(np.count_nonzero(holding) >= _MOST * e)
+        if context.warm:
+            barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
+        if start := InteriorPoint.near(iterate, margin, context.system):
+            yield from _Path(self, start, barrier, context).moves()
 
 
 class _Reached(NamedTuple):
     point: InteriorPoint
     weight: float
     length: float
+    is_blocked: bool = False
 
 
 class _Path:
     """The state of one run along the central path."""
 
     def __init__(
-        self, hook: Barrier, point: InteriorPoint, barrier: float, weight: float, context: Context
+        self, hook: Barrier, point: InteriorPoint, barrier: float, context: Context
     ) -> None:
         self._hook, self._context = hook, context
         self._point, self._barrier = point, barrier
-        self._penalty = hook.penalty(point.iterate, weight)
+        self._penalty = hook.penalty(point.iterate, hook.stabilization * barrier)
         self._acceptance = hook.acceptance(point.violation)
         self._limit_by_subproblem()
 
-    def moves(self, tries_newton: bool = False) -> Iterator[Move]:
-        standstill = 0
+    def moves(self) -> Iterator[Move]:
+        tries_newton = self._point.iterate.form.equalities > 0
+        standstill = blocked = held = 0
         while standstill < STANDSTILL:
-            self._update_barrier()
+            if blocked >= _JAM and _RISE * self._barrier <= self._hook.barrier:
+                self._barrier, blocked, held = _RISE * self._barrier, 0, _JAM
+                self._acceptance.clear()
+            if held:
+                held -= 1
+            else:
+                self._update_barrier()
             if not self._update_penalty():
                 return
             reached = self._newton_step() if tries_newton else None
@@ -129,11 +111,8 @@ class _Path:
                 return
             has_moved = not reached.point.iterate.is_beside(self._point.iterate)
             self._point, standstill = reached.point, 0 if has_moved else standstill + 1
+            blocked = blocked + 1 if reached.is_blocked else 0
             yield Move(reached.point.iterate, "barrier", reached.weight, reached.length)
-
-    def was_consistent(self) -> bool:
-        """Whether the latest line search followed a step that meets its constraints."""
-        return _is_consistent(*self._latest)
 
     def _update_barrier(self) -> None:
         point, penalty = self._point, self._penalty
@@ -182,11 +161,9 @@ class _Path:
         point, barrier, penalty = self._point, self._barrier, self._penalty
         system = self._context.system
         step, weight = self._hook.step(point, barrier, penalty), penalty.weight
-        shift = system.convexify(point.iterate, step.softness, penalty.damping)
-        if shift is None:
+        if system.convexify(point.iterate, step.softness, penalty.damping, sparing=True) is None:
             return None
         step.solve(system)
-        self._latest = point, step
         here, slopes, length = point.measures(barrier, penalty), step.slopes(), step.longest
 
         def passes(trial: InteriorPoint) -> bool:
@@ -211,8 +188,7 @@ class _Path:
                     predicted = point.residual + step.residual_step
                     lasting = min(math.sqrt(predicted.dot(predicted)), trial.violation)
                     penalty.steer(trial.iterate, length, point.violation, lasting)
-                penalty.damp(halvings, shift)
-                return _Reached(trial, weight, length)
+                return _Reached(trial, weight, length, step.longest < _BLOCKED_STEP)
             length /= 2
         return None
 

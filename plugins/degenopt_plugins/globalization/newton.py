@@ -30,9 +30,13 @@ _MOST_IF_SINGULAR = 1e-6
 _FIRST_SHARE = 0.3  # in the last stage: a step of about the variables' own size, at most
 _LARGEST_SHARE = 1e3  # there, a step so short that the violation is all but stationary
 _LEAST_DAMPING = 1e-12
+_LEAST_ROOM = 1e-8  # relative; a variable at its bound may still have to leave it
+_ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
 _SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
 _SHORTEST = 1e-4  # a step length at which Newton's direction is no longer worth following
 _PROGRESS = 0.9  # the share of the least violation so far that a new low must be under
+_FAST = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
+_BACK = 0.5  # a step that cuts the violation so, on the way back from a rise, is not idle
 _SETTLED = 1e-12  # of a row's terms
 _ROUNDING = 1e-15  # of a row's terms
 
@@ -61,34 +65,38 @@ class Newton:
     then: GlobalizationHook | str | None = "filter"
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        reached = yield from self._stages(iterate)
+        reached = yield from self._stages(iterate, context.tol)
         if self.then is not None:
             yield from context.component("globalization", self.then).moves(reached, context)
 
-    def _stages(self, iterate: Iterate) -> Generator[Move, None, Iterate]:
+    def _stages(self, iterate: Iterate, tol: float) -> Generator[Move, None, Iterate]:
         start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
         for is_damped in (False, True):
-            if _is_settled(best):
+            if _is_settled(best) or (is_damped and best.infeasibility <= tol):
                 return best
             best = yield from _while_gaining(
-                best, _newton(best, is_damped), self.patience * (1 + is_damped)
+                best, _newton(best, is_damped), self.patience * (1 + is_damped), tol
             )
-        if _is_settled(best):
+        if best.infeasibility <= tol or _is_settled(best):
             return best
-        last = yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience)
+        last = yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience, tol)
         return min(best, last, key=_excess)
 
 
 def _while_gaining(
-    best: Iterate, moves: Iterator[Move], patience: int
+    best: Iterate, moves: Iterator[Move], patience: int, tol: float
 ) -> Generator[Move, None, Iterate]:
     """Returns the least violated point."""
-    least, idle = _excess(best), 0
+    least = excess = _excess(best)
+    idle = 0
     for move in moves:
         yield move
-        idle += 1
-        if (excess := _excess(move.iterate)) < _PROGRESS * least:
-            best, least, idle = move.iterate, excess, 0
+        previous, excess = excess, _excess(move.iterate)
+        idle += not least < excess < _BACK * previous
+        if excess < _PROGRESS * least:
+            if best.infeasibility > tol or excess < _FAST * least:
+                idle = 0
+            best, least = move.iterate, excess
         if idle > patience or not least:
             break
     return best
@@ -133,7 +141,7 @@ def _levenberg_marquardt(iterate: Iterate) -> Iterator[Move]:
     is_free = problem.lower < problem.upper
     while share < _LARGEST_SHARE:
         rows, step = _unmet_rows(iterate), np.zeros(iterate.x.size)
-        squares = _LeastSquares(iterate.jacobian[rows][:, is_free], _sizes(iterate)[is_free])
+        squares = _LeastSquares(iterate.jacobian[rows][:, is_free], _reach(iterate, rows)[is_free])
         damping = max(share * (before := squares.norm(iterate.violation[rows])), _LEAST_DAMPING)
         step[is_free] = squares.solver(damping)(-iterate.violation[rows])
         trial = _within_bounds(iterate, step)
@@ -151,6 +159,15 @@ def _unmet_rows(iterate: Iterate) -> Indices:
 
 def _sizes(iterate: Iterate) -> Vector:
     return np.asarray(np.maximum(np.abs(iterate.x), 1.0))
+
+
+def _reach(iterate: Iterate, rows: Indices) -> Vector:
+    """The sizes, less for variables that descent drives into a bound (Coleman and Li, 1996)."""
+    problem, sizes, matrix = iterate.form.problem, _sizes(iterate), iterate.jacobian[rows]
+    squared_norms = (matrix * matrix).dot(sizes * sizes) + 1e-300
+    slopes = (iterate.violation[rows] / squared_norms) @ matrix
+    room = np.where(slopes > 0, iterate.x - problem.lower, problem.upper - iterate.x)
+    return np.asarray(sizes * np.sqrt(np.clip(room / sizes, _LEAST_ROOM, 1.0)))
 
 
 def _is_defined(iterate: Iterate) -> bool:
@@ -176,11 +193,14 @@ class _Linearization:
             _sizes(iterate),
         )
         self._factorize(iterate, problem.lower < problem.upper)
-        if not self._is_square:  # there is room to make up for a variable that a bound stops
+        for _ in range(_ROUNDS):  # other variables may make up for one that a bound stops
+            if self._is_square:
+                break
             step = self.correction(iterate)
             is_stopped = np.abs(_within_bounds(iterate, step).x - iterate.x) < np.abs(step) / 10
-            if is_stopped.any():
-                self._factorize(iterate, self._is_free & ~is_stopped)
+            if not is_stopped.any():
+                break
+            self._factorize(iterate, self._is_free & ~is_stopped)
 
     def _factorize(self, iterate: Iterate, is_free: Mask) -> None:
         self._is_free, self._is_square = is_free, False

@@ -8,10 +8,12 @@ STANDSTILL = 10
 _ARMIJO = 1e-4  # the share of the predicted decrease that must come true
 _MARGIN = 1e-5  # by which a point must improve on a filter's entries
 _SHORTEST = 1e-3  # the filter would let ever shorter steps through without progress
+_MOST_PRICE = 1e3  # of a unit of violation, relative to the objective
 _ROUNDING = 1e-14  # of the objective
-# Relative to the first violation: the most that is ever allowed, and what counts as nearly none.
-_MOST_VIOLATION, _NEARLY_FEASIBLE = 10.0, 1e-4
-_OBJECTIVE_POWER, _VIOLATION_POWER = 2.3, 1.1  # Wächter and Biegler's s_φ and s_θ
+_MOST_VIOLATION = 10.0  # that is ever allowed, relative to the first
+_NEARLY_FEASIBLE = 1e-4  # relative to the first violation
+_OBJECTIVE_POWER = 2.3  # Wächter and Biegler's s_φ
+_VIOLATION_POWER = 1.1  # and their s_θ
 
 
 class Measures(NamedTuple):
@@ -64,7 +66,8 @@ class Filter(Armijo):
         self._entries.clear()
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
-        if length >= _SHORTEST and self._is_usable(trial) and self._is_new(trial):
+        is_candidate = length >= _SHORTEST and self._is_usable(trial) and self._is_new(trial)
+        if is_candidate and _is_affordable(here, trial):
             if here.violation <= self._nearly_feasible and _is_objective_step(here, slopes, length):
                 wanted = here.objective + _ARMIJO * length * slopes.objective
                 if trial.objective <= wanted + _rounding(here):
@@ -83,6 +86,12 @@ class Filter(Armijo):
 
 def _rounding(here: Measures) -> float:
     return _ROUNDING * (abs(here.objective) + 1)
+
+
+def _is_affordable(here: Measures, trial: Measures) -> bool:
+    """A filter alone would take any rise in the objective for the least fall in the violation."""
+    most = _MOST_PRICE * here.violation * max(1.0, abs(here.objective))
+    return trial.objective - here.objective <= most + _rounding(here)
 
 
 def _is_objective_step(here: Measures, slopes: Slopes, length: float) -> bool:

@@ -17,7 +17,8 @@ class BarrierRule(Protocol):
 class Monotone:
     """Fiacco and McCormick's rule: τ stays until its barrier problem is solved to `accuracy`·τ.
 
-    Then it becomes min(factor·τ, τ^power), which makes the outer iteration superlinear.
+    Then it becomes min(factor·τ, max(τ, error)^power), which makes the outer iteration
+    superlinear. A point that is only roughly centered could not follow τ^power.
     """
 
     accuracy: float = parameter(20.0, "(0, inf)")
@@ -25,6 +26,8 @@ class Monotone:
     power: float = parameter(1.5, "[1, 2)")
 
     def update(self, point: InteriorPoint, barrier: float) -> float:
-        while point.error(barrier) <= self.accuracy * barrier and barrier > point.least_barrier:
-            barrier = min(self.factor * barrier, barrier**self.power)
+        while barrier > point.least_barrier:
+            if (error := point.error(barrier)) > self.accuracy * barrier:
+                break
+            barrier = min(self.factor * barrier, max(barrier, error) ** self.power)
         return barrier

@@ -2,8 +2,9 @@
 
 With slacks s > 0 for the inequalities, r = g + s and barrier parameter τ, the equations are
 
-    L_z = 0,    r − μ(λ − center) = 0,    s∘λ = τ.
+    L_z = κτ·Σ∇gᵢ,    r − μ(λ − center) = 0,    s∘λ = τ.
 
+The sum is over the inequalities, and κ is the tiny cost of a slack.
 Eliminating Δs leaves the Newton system of stabilized SQP, with s/λ added to each softness.
 The bounds are not stabilized and start with r = 0, so they always hold.
 """
@@ -13,14 +14,12 @@ import numpy as np
 from degenopt.protocols import NewtonSystem, Vector
 from degenopt_plugins._boundary import to_boundary
 from degenopt_plugins.globalization.parts.acceptance import Slopes
-from degenopt_plugins.globalization.parts.interior_point import InteriorPoint
+from degenopt_plugins.globalization.parts.interior_point import SLACK_COST, InteriorPoint
 from degenopt_plugins.globalization.parts.penalty import Penalty
 
-_FRACTION = 0.99  # of the way to the boundary; it tends to 1 with τ → 0, short of rounding
+_FRACTION = 0.99  # of the way to the boundary; it tends to 1 with τ → 0
+_MOST_FRACTION = 1 - 1e-10  # so that rounding leaves each slack positive
 _OFF_CENTER = 1e4  # the most by which s∘λ may differ from τ, so that λ/s stays a curvature
-# Among so many, some slack blocks each late step and all but vanishes. Raising its multiplier to
-# match would undo stationarity every time, so none is raised past its central value of before.
-_MANY_SLACKS = 2000
 
 
 class BarrierStep:
@@ -33,6 +32,8 @@ class BarrierStep:
         self._signed = iterate.multipliers[e:]
         self._ratios = point.slacks / self._signed
         self._centering = barrier / self._signed - point.slacks
+        pull = iterate.transposed.dot(~form.is_equality * (SLACK_COST * barrier))
+        self._descent = pull - iterate.lagrangian_gradient
         self.softness = np.zeros(form.rows)
         self.softness[:k] = penalty.weight
         self.softness[e:] += self._ratios
@@ -48,18 +49,18 @@ class BarrierStep:
         bottom = np.zeros(form.rows)
         bottom[:k] = self._gaps if curvature is None else self._gaps - curvature
         bottom[e:] -= self._centering
-        self.direction, self._dual = system.solve(-point.iterate.lagrangian_gradient, bottom)
+        self.direction, self._dual = system.solve(self._descent, bottom)
         self._slack_step = self._centering - self._ratios * self._dual[e:]
         self._relative = self._slack_step / point.slacks
         self.residual_step = self._gaps + self._penalty.weight * self._dual[:k]
-        fraction = min(max(_FRACTION, 1 - self._barrier), 1 - 1e-10)
+        fraction = min(max(_FRACTION, 1 - self._barrier), _MOST_FRACTION)
         self.longest = to_boundary(self._relative, fraction)
         self._dual_length = to_boundary(self._dual[e:] / self._signed, fraction)
 
     def slopes(self) -> Slopes:
         point = self._point
         objective = point.iterate.gradient.dot(self.direction)
-        objective -= self._barrier * np.add.reduce(self._relative)
+        objective -= self._barrier * np.add.reduce(self._relative - SLACK_COST * self._slack_step)
         merit = objective + self._penalty.estimate(point.residual).dot(self.residual_step)
         return Slopes(float(objective), float(merit))
 
@@ -67,8 +68,6 @@ class BarrierStep:
         iterate, penalty = self._point.iterate, self._penalty
         e, k = iterate.form.equalities, iterate.form.general
         multipliers = iterate.multipliers + self._dual_length * self._dual
-        if length < self._dual_length * self.longest:  # the equalities' share in the backtracking
-            multipliers[:e] = iterate.multipliers[:e] + length / self.longest * self._dual[:e]
         trial = iterate.moved(iterate.x + length * self.direction, multipliers)
         if outputs := self._point.outputs:
             trial = outputs.reset(trial)
@@ -77,8 +76,8 @@ class BarrierStep:
             lifted = -penalty.weight * penalty.center[e:k] - trial.values[e:k]
             np.maximum(slacks[: k - e], lifted, out=slacks[: k - e])
         central, signed = self._barrier / slacks, multipliers[e:]
-        least = central / _OFF_CENTER
-        if slacks.size > _MANY_SLACKS:
-            least = np.minimum(least, self._barrier / self._point.slacks)
+        # A slack that blocks the step all but vanishes. Raising its multiplier to match would undo
+        # stationarity, so none is raised past its central value of before.
+        least = np.minimum(central / _OFF_CENTER, self._barrier / self._point.slacks)
         np.minimum(np.maximum(signed, least), central * _OFF_CENTER, out=signed)
         return InteriorPoint(trial, slacks, outputs)

@@ -9,9 +9,11 @@ from degenopt_plugins.globalization.parts.acceptance import Measures
 from degenopt_plugins.globalization.parts.outputs import Outputs
 from degenopt_plugins.globalization.parts.penalty import Penalty
 
+# The barrier is −τ·Σ(log s − κs). Without this κ, Ipopt's κ_d, it would push a slack out for ever
+# along a ray on which the objective is flat.
+SLACK_COST = 1e-5
 _ORDINARY_MULTIPLIER = 100.0  # dual errors count relative to multipliers that are larger
 _LEAST_BARRIER = 1e-14  # rounding level, in the user's units or ours
-_FIRST_SLACK = 1e-2  # the least, relative to the limit
 _PLAUSIBLE_MULTIPLIER = 1e3  # a larger estimate at the start says more about the start
 
 
@@ -33,12 +35,12 @@ class InteriorPoint:
         self.residual[e:] += slacks[: k - e]
         self.violation = math.sqrt(self.residual.dot(self.residual))
         self.largest_residual = largest(self.residual)
-        self._logarithms = float(np.add.reduce(np.log(slacks)))
+        self._logarithms = float(np.add.reduce(np.log(slacks) - SLACK_COST * slacks))
         self._dual: tuple[float, float, float, float] | None = None
 
     @classmethod
     def near(cls, iterate: Iterate, margin: float, system: NewtonSystem) -> "InteriorPoint | None":
-        """A first point, a relative margin inside the bounds; None if that is undefined."""
+        """A first point, a relative margin inside each limit; None if that is undefined."""
         form = iterate.form
         e, k = form.equalities, form.general
         multipliers = 1.0 - form.is_equality
@@ -51,7 +53,7 @@ class InteriorPoint:
         if outputs := Outputs.of(start):
             start = outputs.reset(start)
         slacks = np.maximum(-start.values[e:], 1e-100)
-        slacks[: k - e] = np.maximum(slacks[: k - e], _FIRST_SLACK * form.limit_sizes[e:k])
+        slacks[: k - e] = np.maximum(slacks[: k - e], margin * form.limit_sizes[e:k])
 
         # With a large shift, Newton's multipliers for the equalities are the least-squares ones.
         if e and start.lagrangian_gradient.any():

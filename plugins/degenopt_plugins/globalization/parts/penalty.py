@@ -11,13 +11,17 @@ LEAST_WEIGHT = 1e-14  # a μ that only keeps dependent rows from making the syst
 _LEAST_IF_DIFFERENCED = 1e-8  # dependent rows differ by so much, and λ would grow by that over μ
 _MANY_ROWS = 100  # each row gives way by μ·Δλ, and over more rows that adds up to another problem
 _PROGRESS = 0.9  # the fall in the violation that earns a new center
-_CUT, _GENTLE_CUT = 0.1, 0.2  # of μ: at a minimum of the function, and on the way there
-_LONG_STEP, _HELD_BACK = 0.5, 0.5  # a long step that leaves this share of the violation is held
-_DWARFS = 100.0  # the penalty's size, relative to the objective, beyond which μ hardly matters
-_NEGLIGIBLE, _ROUNDING = 0.1, 1e-13  # a violation beside η, and by itself
+_CUT = 0.1  # of μ, at a minimum of the function
+_GENTLE_CUT = 0.2  # of μ, on the way there
+_LONG_STEP = 0.5  # a step that nothing but μ can have held back
+_HELD_BACK = 0.5  # the share of the violation that such a step must leave for μ to be cut
+_NEGLIGIBLE = 0.1  # a violation beside η
+_ROUNDING = 1e-13  # a violation that no μ can reduce
 _NEAR = 1e-3  # a larger η may be due to multipliers that a moving center would only let grow on
-_MANY_HALVINGS, _DAMPING_FACTOR = 3, 4.0
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-8
+_MANY_HALVINGS = 3  # a line search that shows the model to be poor at the step's length
+_DAMPING_FACTOR = 4.0
+_FIRST_DAMPING = 1e-6
+_LEAST_DAMPING = 1e-8
 
 
 class Penalty:
@@ -116,12 +120,8 @@ class Penalty:
         return True
 
     def steer(self, reached: Iterate, length: float, before: float, lasting: float) -> None:
-        """Cut μ if a long step left most of the violation, as its linearization foresaw.
-
-        Once the penalty dwarfs the objective, it is not μ that stands in the way.
-        """
-        dwarfs = lasting**2 > _DWARFS * self.weight * max(1.0, abs(reached.objective))
-        if length >= _LONG_STEP and lasting > _HELD_BACK * before and not dwarfs:
+        """Cut μ if a long step left most of the violation, as its linearization foresaw."""
+        if length >= _LONG_STEP and lasting > _HELD_BACK * before:
             self.limit(_GENTLE_CUT * self.weight)
 
     def damp(self, halvings: int, shift: float) -> None:
