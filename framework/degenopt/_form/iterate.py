@@ -58,6 +58,13 @@ class Evaluation:
     def jacobian(self) -> Matrix:
         return self.problem.jacobian(self.x)
 
+    @_once
+    def has_no_objective(self) -> bool:
+        problem = self.problem
+        if self.gradient[problem.lower < problem.upper].any():
+            return False
+        return problem.objective(nudged(problem, self.x, _ELSEWHERE)) == self.objective
+
     def stationarity(self, y: Vector) -> Vector:
         """The gradient of ±f + y·c, which the bounds' multipliers have to cancel."""
         gradient = -self.gradient if self.problem.maximize else self.gradient
@@ -242,9 +249,7 @@ class Iterate:
     @_once
     def has_no_objective(self) -> bool:
         """Whether φ is flat here and the same at a generic point, so that only g matters."""
-        if self.gradient.any():
-            return False
-        return self.moved(self.nudged(_ELSEWHERE), self.multipliers).objective == self.objective
+        return not self.gradient.any() and self.evaluation.has_no_objective
 
     @_once
     def is_locally_infeasible(self) -> bool:

@@ -173,6 +173,10 @@ class StandardForm:
             self._clear_fixed(result, rows_too=True)
         return result
 
+    @cached_property
+    def zero_hessian(self) -> Matrix:
+        return zero_hessian(self.problem)
+
     def stored(self, matrix: Matrix) -> Matrix:
         """A matrix in the format that suits this size of problem."""
         return np.ascontiguousarray(dense(matrix)) if self.small else _compressed(matrix)
@@ -197,6 +201,12 @@ class StandardForm:
         """λ from y followed by z. A multiplier whose sign matches no limit is dropped."""
         multipliers = stacked[self.source] * abs(self.objective_scale) / self.factor
         return np.where(self.is_equality, multipliers, np.maximum(multipliers, 0.0))
+
+
+def zero_hessian(problem: Problem) -> Matrix:
+    """In the format that suits this size of problem."""
+    shape = problem.n, problem.n
+    return np.zeros(shape) if is_small(problem.n, problem.m) else sparse.csr_array(shape)
 
 
 def _compressed(matrix: Matrix) -> sparse.csr_array:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, generic, largest, magnitudes
 from degenopt._form.newton import DROPPED, Analysis, NewtonSystem
+from degenopt._form.standard import zero_hessian
 from degenopt._method.registry import resolve
 from degenopt._verdict.conditions import ULPS, Conditions
 from degenopt._verdict.sampled_hessian import sampled_hessian
@@ -49,15 +51,13 @@ class LocalModel:
     ----------
     rounding
         The error in each row's value.
-    is_convex
-        Whether the curvature is clearly positive along the strongly active rows.
-    newton
-        The SQP step, unless none was found.
     """
 
     def __init__(self, conditions: Conditions, use_hessian: bool, system: NewtonSystem) -> None:
         problem, y, hessian = conditions.problem, conditions.y, None
-        if use_hessian and problem.has_hessian:
+        if use_hessian and not y.any() and conditions.at.has_no_objective:
+            hessian = zero_hessian(problem)
+        elif use_hessian and problem.has_hessian:
             hessian = problem.hessian(conditions.at.x, -y if problem.maximize else y)
             hessian = -hessian if problem.maximize else hessian
         self.here = here = scaled_iterate(conditions, hessian)
@@ -82,24 +82,35 @@ class LocalModel:
                 here, np.where(self._strong, self._softness, DROPPED), system
             )
             self._flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
-        self.is_convex = self._factorize(self._strong, -self._flat)
-        if hessian is None:  # that shift is too large for Newton's step to keep
-            self._shift: float | None = None
-        self.newton = self._newton_step()
-        if self.newton:
-            after = np.abs(here.x + self.newton.direction)
-            self._is_vanishing = (after < _VANISHING * np.abs(here.x)) | (
-                after * form.units <= EPSILON
-            )
+        self._is_sampled, self._held = hessian is None, self._strong
+        self._shift: float | None = None
 
-    def resolution(self, accuracy: float) -> Vector:
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the curvature is clearly positive along the strongly active rows."""
+        is_convex = self._factorize(self._strong, -self._flat)
+        if self._is_sampled:  # that shift is too large for Newton's step to keep
+            self._shift = None
+        return is_convex
+
+    @cached_property
+    def newton(self) -> Ray | None:
+        """The SQP step, unless none was found. It also shows which variables are vanishing."""
+        _ = self.is_convex  # whose factors the step can often use
+        if step := self._newton_step():
+            x, units = self.here.x, self.here.form.units
+            after = np.abs(x + step.direction)
+            self._is_vanishing = (after < _VANISHING * np.abs(x)) | (after * units <= EPSILON)
+        return step
+
+    def resolution(self, accuracy: float, is_finest: bool = False) -> Vector:
         """The move of each variable that is small at this accuracy.
 
         It is relative to the variable's size; or to the user's unit, if that is smaller or if
-        Newton's step takes the variable towards zero.
+        Newton's step takes the variable towards zero. The finest is known without that step.
         """
         unit = 1 / self.here.form.units
-        scale = np.where(self._is_vanishing, unit, np.minimum(unit, 1.0))
+        scale = np.where(self._is_vanishing & (not is_finest), unit, np.minimum(unit, 1.0))
         return np.asarray(np.maximum(accuracy * scale, ULPS * EPSILON * np.abs(self.here.x)))
 
     def correction(self, gaps: Vector) -> Vector:

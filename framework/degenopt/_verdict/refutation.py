@@ -54,6 +54,11 @@ class Search:
     def better_point(self) -> Better | None:
         """A point that is better beyond `tol` and beyond rounding, if one is found."""
         here, model, coarse = self._here, self._model, math.sqrt(self._tol)
+        if (
+            not self._is_violated(model.resolution(self._tol, is_finest=True))
+            and here.has_no_objective
+        ):
+            return None  # nothing could be better, so nothing need be factorized
         if model.newton:
             full = here.moved(here.x + model.newton.direction, model.newton.multipliers)
             move = full.x - here.x
@@ -83,11 +88,16 @@ class Search:
         """Up to 1, a move is small at this accuracy."""
         return largest(move / self._model.resolution(accuracy))
 
+    def _is_violated(self, resolution: Vector) -> bool:
+        """Whether x is further than this from a constraint."""
+        reach = magnitudes(self._here.jacobian).dot(resolution)
+        return bool((np.abs(self._here.violation) - self._model.rounding > reach).any())
+
     def _is_more_feasible(self, trial: Iterate, accuracy: float) -> bool:
-        """Whether x is further than this from a constraint, and Newton's step nearly ends that."""
-        reach = magnitudes(self._here.jacobian).dot(self._model.resolution(accuracy))
+        """Whether a constraint is violated at this accuracy, and Newton's step nearly ends that."""
         before, after = (np.abs(it.violation) - self._model.rounding for it in (self._here, trial))
-        return bool((before > reach).any()) and after.max() < _CONTRACTION * before.max()
+        is_violated = self._is_violated(self._model.resolution(accuracy))
+        return is_violated and after.max() < _CONTRACTION * before.max()
 
     def _if_solution(self, trial: Iterate) -> Iterate | None:
         """The point, if the KKT conditions hold there with its multipliers or with the old ones.

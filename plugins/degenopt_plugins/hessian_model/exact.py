@@ -18,4 +18,7 @@ class Exact:
                 "hessian_model='exact' needs a problem with a Hessian; supply one, or choose "
                 "'differences', 'bfgs', 'sr1' or 'lbfgs'"
             )
+        is_level = not (iterate.multipliers.any() or iterate.gradient.any())
+        if is_level and context.state(iterate.form.original, lambda: iterate.has_no_objective):
+            return iterate.form.zero_hessian  # so a system of equations never builds its Hessian
         return iterate.form.hessian(iterate.x, iterate.multipliers)
