@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from degenopt import from_casadi, from_numpy, solve
+from degenopt import InputError, Problem, from_casadi, from_numpy, solve
 from degenopt._cli.options import understood
 from degenopt.protocols import Move
 from degenopt_plugins.algorithm.restarts import Restarts
@@ -17,8 +17,8 @@ def system(rows, x0, objective=lambda x: 0.0, **keywords):
     return from_numpy(objective, x0, constraints=rows, **{"constraint_lower": 0} | keywords)
 
 
-def alone(problem, **options):
-    return solve(problem, algorithm="hook-only", globalization=Newton(then=None), **options)
+def alone(problem, patience=5, **options):
+    return solve(problem, algorithm="hook-only", globalization=Newton(patience, None), **options)
 
 
 def test_the_steps_are_newtons():
@@ -77,8 +77,8 @@ def test_ipopts_options_for_the_barrier_leave_newton_first():
 
 
 def test_the_way_back_from_a_rise_is_followed():
-    """From 0.01 the first step for x³ = 1 lands at 3333, and each then cuts x³ to 8/27 of it."""
-    result = alone(system(lambda x: x**3 - 1, [0.01]), scaling=False)
+    """From 0.19 the first step for x³ = 1 lands at 9.4, and each then cuts x³ to 8/27 of it."""
+    result = alone(system(lambda x: x**3 - 1, [0.19]), scaling=False, patience=2)
     assert result.success
     assert all(it.step_length == 1 and not it.stabilization for it in result.history)
 
@@ -111,3 +111,37 @@ def test_it_restores_feasibility_for_any_hook(equations):
     algorithm = Restarts("hook-only", (), patience=5, equations=equations)
     result = solve(problem, algorithm=algorithm, globalization=Stuck())
     assert (result.x @ result.x == pytest.approx(1)) == (equations is not None)
+
+
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_system_of_equations_needs_no_second_derivatives(n):
+    def hessian(x, y):
+        raise AssertionError("the Hessian was asked for")
+
+    problem = Problem(
+        lambda x: 0.0,
+        np.ones(n),
+        gradient=np.zeros_like,
+        constraints=lambda x: x**2 - 2,
+        jacobian=lambda x: np.diag(2 * x),
+        hessian=hessian,
+        constraint_lower=0,
+    )
+    result = solve(problem)
+    assert result.success
+    assert result.x == pytest.approx(np.full(n, np.sqrt(2)))
+
+
+@pytest.mark.parametrize("start", [-3.0, -5.0, -20.0])
+def test_a_whole_step_does_not_leap_far_up_an_exponential(start):
+    result = solve(system(lambda x: np.exp(x) - 2, [start]))
+    assert result.x == pytest.approx([np.log(2)])
+    assert result.iterations < 30
+
+
+def test_the_hooks_of_a_chosen_algorithm_are_used_and_checked():
+    problem = system(lambda x: x**2 - 2, [1.0])
+    assert solve(problem, algorithm=Restarts(equations="newton")).phases == ("newton",)
+    for wrong in ({"equations": "nope"}, {"nearby": 3}):
+        with pytest.raises(InputError):
+            solve(problem, algorithm=Restarts(**wrong))

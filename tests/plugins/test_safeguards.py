@@ -128,3 +128,19 @@ def test_a_warm_start_with_few_degrees_of_freedom_gets_sqp_steps():
     result = solve(recycle(0.41), x0=solve(recycle(0.4)))
     assert (result.success, result.phases[0]) == (True, "filter")
     assert result.iterations <= 4
+
+
+@pytest.mark.parametrize("limit", [1e10, 1e14, 1e19])
+def test_huge_bounds_do_not_hide_a_violation(limit):
+    """The point of the line x₀ + x₁ = 1 that is nearest to (2, 0)."""
+    problem = from_numpy(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [0, 0, 7],
+        constraints=lambda x: [np.exp(x[0] + x[1]) - np.e],
+        constraint_lower=0,
+        lower=[-limit, -limit, 0],
+        upper=limit,
+    )
+    result = solve(problem)
+    assert result.x[:2] == pytest.approx([1.5, -0.5])
+    assert result.iterations < 15

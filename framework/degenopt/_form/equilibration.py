@@ -10,6 +10,7 @@ import numpy as np
 
 from degenopt._arrays import Indices, Mask, Vector, column_sizes, largest, nonzeros, totals
 from degenopt._form.iterate import Iterate
+from degenopt._model.problem import Problem
 
 # How much each kind of number says about a unit, beside an entry of the Jacobian or the gradient.
 _VALUE, _RANGE, _CONSTANT, _CURVATURE = 2.0, 0.5, 0.5, 0.5
@@ -20,6 +21,7 @@ _RESIDUE = 1e-14  # a value this small, with terms as small, is what a solver ha
 _BLUR = 1e-5  # about the error of a forward difference, where the value or the curvature is 1,000
 _OUTLIER = 2.0  # in bits: a misfit beyond this counts by its size, and no longer by its square
 _MATTERS = 2.0  # in bits: a term this far below the largest in its function still counts
+_HUGE_RANGE = 1e9  # modellers write such bounds to mean that there is none
 _SWEEPS, _SETTLED = 30, 0.2
 
 
@@ -39,7 +41,7 @@ def natural_units(iterate: Iterate, given: Vector, stated: Vector) -> Vector:
     `stated` is the point that the user gave, which the iterate may have had to leave.
     """
     problem, x, is_free = iterate.form.problem, iterate.x, np.isnan(given)
-    spans = problem.upper - problem.lower
+    spans = _spans(problem)
     kinds, is_telling = _evidence(iterate, stated)
     bits = np.log2(np.abs(np.concatenate([kind.values for kind in kinds])))
     weights, places, end = np.empty(bits.size), np.empty((3, bits.size), np.intp), 0
@@ -59,6 +61,12 @@ def natural_units(iterate: Iterate, given: Vector, stated: Vector) -> Vector:
     units = np.where(is_free, np.where(spans > 0, units, 0.0), given)
     lifted = units + _shortfall(bits[usable], places, problem.m + 2, units)
     return np.where(is_free, np.fmin(lifted, np.maximum(units, np.fmin(ranges, 0.0))), units)
+
+
+def _spans(problem: Problem) -> Vector:
+    """The variables' ranges, of which the huge ones stand for none."""
+    spans = problem.upper - problem.lower
+    return np.where(spans < _HUGE_RANGE, spans, np.inf)
 
 
 def _shortfall(bits: Vector, places: Indices, row_count: int, units: Vector) -> Vector:
@@ -84,7 +92,7 @@ def is_ordinary(iterate: Iterate, bits: float, is_warm: bool = False) -> bool:
     slopes = np.maximum(column_sizes(iterate.evaluation.jacobian), np.abs(iterate.gradient))
     slopes = _resolved(slopes, x, iterate)
     is_zero = np.abs(x) <= is_warm * 2**-bits
-    spans = np.where(is_zero, problem.upper - problem.lower, np.abs(x))
+    spans = np.where(is_zero, _spans(problem), np.abs(x))
     sizes = np.log2(np.concatenate((spans, np.where(is_zero, slopes, np.sqrt(slopes)))))
     return largest(sizes[np.isfinite(sizes)]) <= bits
 
@@ -128,7 +136,7 @@ def _evidence(iterate: Iterate, stated: Vector) -> tuple[list[_Numbers], Mask]:
         _Numbers(curvatures, of_curvatures, m, first, second),
         _Numbers(constants, _CONSTANT, np.arange(m)),
         _Numbers(1 / x, np.where(is_parked, _DOUBTFUL, _VALUE), first=each),
-        _Numbers(1 / (below + above), _RANGE, first=each),
+        _Numbers(1 / _spans(problem), _RANGE, first=each),
     ], (x != 0) & ~is_parked
 
 

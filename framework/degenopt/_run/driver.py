@@ -193,7 +193,7 @@ class Driver:
         context, iterate = self._context, move.iterate
         if iterate.form.original is not self._problem:
             iterate = in_form_of(self._last, iterate)
-        if iterate.infeasibility <= context.tol and not iterate.gradient.any():
+        if iterate.infeasibility <= math.sqrt(context.tol) and not iterate.gradient.any():
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
         self._progress.note(iterate)

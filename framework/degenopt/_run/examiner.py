@@ -84,6 +84,7 @@ class Examiner:
         else:
             conditions = self._conditions(iterate)
             progress.note_error(iterate, max(error, conditions.error))
+            is_within |= not iterate.gradient.any()  # the violations may be all rounding error
             is_within &= conditions.error <= self._context.tol
         # After 1, 2, 4, ... idle iterations, so that a long crawl is not judged at each step.
         has_levelled_off = progress.idle.bit_count() == 1 and (progress.idle > 1 or error <= target)

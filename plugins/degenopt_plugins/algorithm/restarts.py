@@ -20,7 +20,7 @@ Hook = GlobalizationHook | str | None
 _FEW_FREEDOMS = 0.1  # the share of the variables that the equalities of a flowsheet leave free
 _FIRST_NUDGE = 0.1  # a relative distance from the start
 _NUDGE_GROWTH = 3.0  # each further attempt starts that much further away
-_VERDICTS = 2  # attempts that end locally infeasible before that is believed
+_VERDICTS = 3  # attempts that end locally infeasible before that is believed
 _FIRST_TURN = 0.3  # the share of the patience that an attempt gets before the others have theirs
 _NEARBY_PATIENCE = 3  # near a solution, each step should gain
 _SHORT_STEP = 0.1  # a step length that shows the linearized constraints to be of little use
@@ -28,7 +28,7 @@ _JAM = 10  # so many short steps in a row end a direct attempt
 _FEASIBLE = 1e-6  # a violation at which a point is worth going on from with its multipliers
 _NEARLY_FEASIBLE = 1e-2  # a violation at which a fall in the objective counts as progress
 _OBJECTIVE_GAIN = 1e-3  # the least such fall, relatively
-_RESTORED = 1e-3  # the share of the violation that is left at a point worth going on from
+_RESTORED = 1e-4  # a larger violation at which Newton's method has stopped may be a local minimum
 _IDLE_BEFORE_TEST = 10  # an attempt without progress for so long is tested for infeasibility
 
 
@@ -61,8 +61,8 @@ class Restarts:
         equalities leave few variables to choose, `direct` has a first turn, until it jams; and
         before it `nearby`, from a warm start.
 
-    None of the last three goes first in a run for which the user has chosen what it would leave
-    unused.
+    Unless the user has chosen this algorithm itself, none of the last three goes first in a run
+    with a chosen component that it would leave unused.
     """
 
     algorithm: Algorithm | str = "endgame"
@@ -78,9 +78,14 @@ class Restarts:
         variables = form.n - form.fixed.size
         freedoms = variables - form.equalities
         dragging: list[Iterator[Move]] = []
-        if not context.chosen - {"hessian_model"} and (freedoms <= 0 or iterate.has_no_objective):
+        for hook in (self.equations, self.direct, self.nearby):
+            if hook is not None and not hasattr(hook, "moves"):
+                context.component("globalization", hook)  # a wrong one is an error at once
+        # Whoever chose the algorithm has chosen these hooks with it.
+        chosen = set() if "algorithm" in context.chosen else context.chosen - {"hessian_model"}
+        if not chosen and (freedoms <= 0 or iterate.has_no_objective):
             iterate = yield from self._restored(iterate, context, enough=0.0)
-        if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in context.chosen:
+        if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in chosen:
             yield from self._direct_attempts(iterate, context, dragging)
         verdicts = 0
         for number, hook in enumerate((None, *self.fallbacks)):
@@ -115,7 +120,7 @@ class Restarts:
             best = min(best, move.iterate, key=lambda it: it.infeasibility)
             if best.infeasibility <= enough:
                 break
-        is_restored = best.infeasibility <= _RESTORED * start.infeasibility and best.is_finite
+        is_restored = largest(best.violation) <= _RESTORED and best.is_finite
         return best if is_restored else start
 
     def _direct_attempts(

@@ -17,6 +17,7 @@ from degenopt.protocols import (
     Matrix,
     Move,
     Vector,
+    largest,
     parameter,
 )
 
@@ -34,6 +35,7 @@ _LEAST_ROOM = 1e-8  # relative; a variable at its bound may still have to leave 
 _ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
 _SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
 _SHORTEST = 1e-4  # a step length at which Newton's direction is no longer worth following
+_MOST_RISE = 1e3  # of the violation in a whole step; an exponential gives back only 1/e a step
 _PROGRESS = 0.9  # the share of the least violation so far that a new low must be under
 _FAST = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
 _BACK = 0.5  # a step that cuts the violation so, on the way back from a rise, is not idle
@@ -48,7 +50,7 @@ class Newton:
     It has three stages, and each lasts while it reaches a new low every `patience` steps, which
     doubles from stage to stage:
 
-    1. Whole steps, since the way to a solution often leads over a rise.
+    1. Whole steps, since the way to a solution often leads over a rise, up to a thousandfold.
     2. From the best point so far, steps damped by Deuflhard's natural monotonicity test: the next
        Newton correction, with the same Jacobian, must be shorter than this one.
     3. From the start again, Levenberg and Marquardt's steps, which keep clear of a singular
@@ -123,10 +125,12 @@ def _newton(iterate: Iterate, is_damped: bool) -> Iterator[Move]:
             if length < _SHORTEST or not math.isfinite(size):
                 return
             trial = _within_bounds(iterate, length * direction)
-            is_shorter = (
-                not is_damped or system.length(system.correction(trial)) < (1 - length / 4) * size
-            )
-            if is_shorter and _is_defined(trial):
+            if is_damped:
+                passes = system.length(system.correction(trial)) < (1 - length / 4) * size
+            else:
+                most = _MOST_RISE * max(largest(iterate.violation), 1.0)
+                passes = largest(trial.violation) <= most
+            if passes and _is_defined(trial):
                 break
             length /= 2
         if trial.is_beside(iterate):
