@@ -246,10 +246,10 @@ class Iterate:
         curvature = entries(self.hessian)
         return math.isfinite(curvature.dot(curvature))
 
-    @_once
+    @property
     def has_no_objective(self) -> bool:
         """Whether φ is flat here and the same at a generic point, so that only g matters."""
-        return not self.gradient.any() and self.evaluation.has_no_objective
+        return self.evaluation.has_no_objective
 
     @_once
     def is_locally_infeasible(self) -> bool:

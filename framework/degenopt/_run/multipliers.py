@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from degenopt._arrays import EPSILON, largest, magnitudes
 from degenopt._form.iterate import Iterate
@@ -28,13 +27,12 @@ def estimates(iterate: Iterate, context: Context) -> Iterator[Iterate]:
     """
     form = iterate.form
     slacks = np.where(form.is_equality, 0.0, np.maximum(-iterate.values, 0.0))
-    flat = np.zeros((form.n, form.n)) if form.small else sparse.csr_array((form.n, form.n))
     values = -slacks * np.minimum(slacks, 1.0)
     iterate = iterate.with_multipliers(np.zeros(form.rows))
     for weight in _WEIGHTS:
         softness = np.where(np.arange(form.rows) < form.general, weight, BOUND_SOFTNESS)
         program = QuadraticProgram(
-            iterate, iterate.multipliers, softness, 1.0, hessian=flat, values=values
+            iterate, iterate.multipliers, softness, 1.0, hessian=form.zero_hessian, values=values
         )
         if step := context.qp.solve(program, context):
             iterate = iterate.with_multipliers(step.multipliers)

@@ -73,14 +73,14 @@ class Newton:
 
     def _stages(self, iterate: Iterate, tol: float) -> Generator[Move, None, Iterate]:
         start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
+        if _is_settled(start):
+            return start
         for is_damped in (False, True):
-            if _is_settled(best) or (is_damped and best.infeasibility <= tol):
-                return best
             best = yield from _while_gaining(
                 best, _newton(best, is_damped), self.patience * (1 + is_damped), tol
             )
-        if best.infeasibility <= tol or _is_settled(best):
-            return best
+            if best.infeasibility <= tol or _is_settled(best):
+                return best
         last = yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience, tol)
         return min(best, last, key=_excess)
 
