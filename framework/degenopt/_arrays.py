@@ -38,6 +38,20 @@ def dense(matrix: Matrix) -> Vector:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
+def stacked(blocks: list[Matrix]) -> Matrix:
+    """One above the other: sparse if any of them is."""
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.vstack(blocks)
+    return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def summed(terms: list[Matrix]) -> Matrix:
+    """Their sum: dense if any of them is."""
+    if any(isinstance(term, np.ndarray) for term in terms):
+        terms = [dense(term) for term in terms]
+    return sum(terms[1:], terms[0])
+
+
 def entries(matrix: Matrix) -> Vector:
     """The stored entries of a matrix, as a flat view."""
     return matrix.ravel() if isinstance(matrix, np.ndarray) else np.asarray(matrix.data)

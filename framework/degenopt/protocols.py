@@ -36,6 +36,7 @@ from degenopt._form.standard import StandardForm
 from degenopt._form.values import ActiveSets, LinearProgram, LPSolution, Move, Stabilization, Step
 from degenopt._method.context import Context
 from degenopt._method.parameters import parameter
+from degenopt._method.registry import resolve
 from degenopt._method.roles import (
     ActiveSetEstimator,
     Algorithm,
@@ -47,6 +48,7 @@ from degenopt._method.roles import (
     QPBackend,
     StabilizedSubproblem,
 )
+from degenopt._model.pairs import Pairs
 
 __all__ = [
     "BOUND_SOFTNESS",
@@ -70,6 +72,7 @@ __all__ = [
     "Move",
     "MultiplierAdjuster",
     "NewtonSystem",
+    "Pairs",
     "QPBackend",
     "QuadraticProgram",
     "SparsePlusLowRank",
@@ -83,4 +86,5 @@ __all__ = [
     "largest",
     "nearly_dependent_rows",
     "parameter",
+    "resolve",
 ]

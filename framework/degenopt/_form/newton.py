@@ -32,15 +32,18 @@ _SOFT = 1e-2  # a softness at which that loses next to no digits
 
 
 class Factorization(Protocol):
+    """The factors of one symmetric matrix. They hold until passed as `previous` to `factorize`."""
+
     @property
     def negatives(self) -> int:
         """The number of negative eigenvalues."""
 
-    def solve(self, rhs: Vector) -> Vector: ...
+    def solve(self, rhs: Vector) -> Vector:
+        """The solution, in a new array. `rhs` may be overwritten."""
 
 
 class LinearSolver(Protocol):
-    """A backend for symmetric indefinite systems."""
+    """A backend for symmetric indefinite systems, whose inertia must be right."""
 
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None

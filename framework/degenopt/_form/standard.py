@@ -45,6 +45,8 @@ class StandardForm:
         A mask of the rows whose multipliers are free in sign.
     source, factor, limit
         Row i is factor[i] · (v[source[i]] − limit[i]), where v is c(x) followed by x.
+    constraint_scales
+        What each constraint of `problem` is multiplied by; None if none is.
     objective_scale
         φ is this multiple of f, negative for a maximization.
     problem, original, units
@@ -70,8 +72,7 @@ class StandardForm:
         self.original, self.units = unscaled(problem)
         self.small = is_small(problem.n, problem.m)
         m = problem.m
-        self.lower = np.concatenate((problem.constraint_lower, problem.lower))
-        self.upper = np.concatenate((problem.constraint_upper, problem.upper))
+        self.lower, self.upper = problem.limits
         equal = self.lower == self.upper
         self.fixed = equal[m:].nonzero()[0]
 
@@ -117,7 +118,7 @@ class StandardForm:
         return self.hessian_source is None or self.hessian_source.is_faithful
 
     def _scale(self, objective_scale: float, constraint_scales: Vector | None) -> None:
-        k = self.general
+        k, self.constraint_scales = self.general, constraint_scales
         self.is_unscaled = objective_scale == 1.0 and constraint_scales is None
         self.objective_scale = -objective_scale if self.problem.maximize else objective_scale
         self.factor = self._signs.copy()

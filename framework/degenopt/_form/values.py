@@ -62,7 +62,10 @@ class Step:
 
 @frozen(eq=False)
 class Move:
-    """One iteration, as reported to the driver: the new iterate, and how it was reached."""
+    """One iteration, as reported to the driver: the new iterate, and how it was reached.
+
+    In a move from `Context.run_on`, `modified` is the same point in the problem that was run on.
+    """
 
     iterate: Iterate
     phase: str
@@ -70,6 +73,7 @@ class Move:
     step_length: float = 1.0
     active: ActiveSets | None = field(default=None, kw_only=True)
     adjusted: bool = field(default=False, kw_only=True)
+    modified: Iterate | None = field(default=None, kw_only=True)
 
 
 @frozen(eq=False)

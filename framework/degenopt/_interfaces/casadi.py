@@ -8,6 +8,7 @@ import numpy as np
 
 from degenopt._errors import InputError, unknown
 from degenopt._model import coerce
+from degenopt._model.pairs import two_sides
 from degenopt._model.problem import Problem
 
 _KEYS = ("x", "p", "f", "g")
@@ -24,13 +25,15 @@ def from_casadi(
     ubg: Any = None,
     lam_g0: Any = None,
     lam_x0: Any = None,
+    complementarity: tuple[Any, Any] | None = None,
     **arguments: Any,
 ) -> Problem:
     """The problem that `casadi.nlpsol` would take, with the arguments of the solver's call.
 
     `nlp` holds SX or MX expressions, or `casadi.tools` structures, under "x", "f", "g" and "p". Or
-    it is an `Opti`, which has its own start, parameters and limits. Further arguments, such as
-    names, go to `Problem`. The problem's `value(expression, result)` reads a solution back.
+    it is an `Opti`, which has its own start, parameters and limits. `complementarity` has two
+    more expressions (G, H), for 0 ≤ G ⟂ H ≥ 0. Further arguments, such as names, go
+    to `Problem`. The problem's `value(expression, result)` reads a solution back.
 
     Examples
     --------
@@ -68,18 +71,24 @@ def from_casadi(
     symbols = nlp["x"], nlp.get("p", kind(0, 1))
     if "p" not in call and symbols[1].numel():
         raise InputError(f"nlp has {symbols[1].numel()} parameters, so p must give their values")
+    pairs = () if complementarity is None else two_sides(complementarity)
     try:
-        outputs = [kind(nlp.get("f", 0)), ca.vec(kind(nlp.get("g", kind(0, 1))))]
+        rows = (ca.vcat(it) if isinstance(it, list | tuple) else it for it in pairs)
+        rows = (ca.vec(kind(it)) for it in (nlp.get("g", kind(0, 1)), *rows))
+        outputs = [kind(nlp.get("f", 0)), *rows]
         function = ca.Function("nlp", symbols, outputs)
     except (RuntimeError, NotImplementedError) as error:
-        raise InputError(f"nlp's f and g must be expressions in its x and p: {error}") from None
+        which = "nlp's f and g" + ", and both sides of complementarity," * bool(pairs)
+        raise InputError(f"{which} must be expressions in its x and p: {error}") from None
     if outputs[0].numel() != 1:
         raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")
     with as_written():
         with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
             function, kind = function.expand(), ca.SX
         vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
-        f, c = function(*(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True)))
+        f, c, *sides = function(
+            *(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True))
+        )
     n, m = vectors[0].numel(), c.numel()
     y, z = (
         coerce.flat(name, 0.0 if value is None else value, size)
@@ -93,6 +102,7 @@ def from_casadi(
         c,
         coerce.flat("x0", call["x0"], n),
         (vectors[1], coerce.flat("p", call.get("p", ()), vectors[1].numel())),
+        complementarity=two_sides(sides) if sides else None,
         lower=coerce.flat("lbx", lbx, n),
         upper=coerce.flat("ubx", ubx, n),
         constraint_lower=coerce.flat("lbg", call["lbg"], m),

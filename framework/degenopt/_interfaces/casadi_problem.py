@@ -40,10 +40,10 @@ class CasADiProblem(SymbolicProblem):
             before, after = (
                 np.array(self.limits_at(it))[..., 0] for it in (earlier, self.parameters)
             )
-            own = [self.constraint_lower, self.constraint_upper]
-            low, high = np.where(before != after, after, own)
-            limits = coerce.limits("constraint_", low, high, self.m)
-            self.constraint_lower, self.constraint_upper = limits
+            limits = np.array([self.constraint_lower, self.constraint_upper])
+            np.copyto(limits[:, : after.shape[1]], after, where=before != after)
+            low, high = coerce.limits("constraint_", limits[0], limits[1], self.m)
+            self.constraint_lower, self.constraint_upper = low, high
 
     def value(self, expression: Any, solution: Any) -> Any:
         """An expression in the user's symbols at a `Result` or a point, as `Opti` would give it."""
@@ -53,6 +53,8 @@ class CasADiProblem(SymbolicProblem):
             function = ca.Function("value", self.symbols, [getattr(expression, "cat", expression)])
         except (RuntimeError, NotImplementedError) as error:
             raise InputError(f"the expression must be in this problem's x and p: {error}") from None
-        arguments = zip(self.symbols, (x, self.parameters, y), strict=False)
+        arguments = zip(
+            self.symbols, (x, self.parameters, y[: self.m - self.added_rows]), strict=False
+        )
         found = function(*(ca.reshape(ca.DM(it), symbol.shape) for symbol, it in arguments)).full()
         return found.item() if found.size == 1 else found.squeeze()

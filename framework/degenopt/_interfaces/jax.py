@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import Vector
 from degenopt._errors import import_extra
 from degenopt._model import coerce
+from degenopt._model.pairs import require_equal_lengths, two_sides
 from degenopt._model.problem import Function, Problem
 
 
@@ -19,6 +20,7 @@ def from_jax(
     x0: ArrayLike,
     *,
     constraints: Callable[..., Any] | None = None,
+    complementarity: Callable[..., Any] | None = None,
     **arguments: Any,
 ) -> Problem:
     """A problem with dense exact derivatives from JAX. Further arguments go to `Problem`.
@@ -41,8 +43,17 @@ def from_jax(
     def f(x: Any) -> Any:
         return 1.0 * jax.numpy.squeeze(jax.numpy.asarray(objective(x)))
 
+    def flat(values: Any) -> Any:
+        return 1.0 * jax.numpy.ravel(jax.numpy.asarray(values))
+
+    def pair_rows(x: Any) -> Any:
+        g, h = map(flat, two_sides(complementarity(x) if complementarity else ([], [])))
+        require_equal_lengths(g.size, h.size)
+        return jax.numpy.concatenate((g, h, g * h))
+
     def c(x: Any) -> Any:
-        return 1.0 * jax.numpy.ravel(jax.numpy.asarray(constraints(x) if constraints else []))
+        own = flat(constraints(x) if constraints else [])
+        return jax.numpy.concatenate((own, pair_rows(x))) if complementarity else own
 
     def lagrangian(x: Any, y: Any) -> Any:
         return f(x) + y @ c(x)
@@ -77,18 +88,20 @@ def from_jax(
             stacklevel=2,
         )
     with precision(is_double):
-        y = np.zeros(jax.eval_shape(c, start).size)
+        y, added = np.zeros(jax.eval_shape(c, start).size), jax.eval_shape(pair_rows, start).size
     forward, reverse = jax.jacfwd, jax.jacrev
     seconds = [
         outer(inner(lagrangian))
         for outer, inner in ((forward, reverse), (reverse, reverse), (forward, forward))
     ]
-    return Problem(
+    problem = Problem(
         value,
         x0,
         gradient=derivative([jax.grad(f), forward(f)], start),
         constraints=rows,
         jacobian=derivative([reverse(c), forward(c)], start),
         hessian=derivative(seconds, start, y),
-        **arguments,
+        **{it: arguments[it] for it in ("lower", "upper") if it in arguments},
     )
+    problem._state(x0, y.size - added, pair_count=added // 3, **arguments)
+    return problem

@@ -17,6 +17,7 @@ def from_numpy(
     x0: ArrayLike,
     *,
     constraints: Callable[..., Any] | None = None,
+    complementarity: Callable[..., Any] | None = None,
     **arguments: Any,
 ) -> Problem:
     """A problem with exact sparse derivatives, traced from NumPy functions.
@@ -36,7 +37,9 @@ def from_numpy(
     from degenopt._model.graphs import as_written
     from degenopt._model.symbolic import SymbolicProblem
 
-    direct = Problem(objective, x0, constraints=constraints, **arguments)
+    direct = Problem(
+        objective, x0, constraints=constraints, complementarity=complementarity, **arguments
+    )
     x = ca.SX.sym("x", direct.n)
 
     def trace(name: str, function: Callable[..., Any]) -> Any:
@@ -55,6 +58,12 @@ def from_numpy(
             (direct.objective(at), direct.constraints(at)) for at in points
         ]
     f, c = trace("objective", objective), trace("constraints", constraints or (lambda _: []))
+    if complementarity is not None:
+        both = trace(
+            "complementarity", lambda at: np.hstack([np.ravel(it) for it in complementarity(at)])
+        )
+        count = both.numel() // 2
+        arguments["complementarity"] = both[:count, 0], both[count:, 0]
     traced = SymbolicProblem(x, f, c, direct.x0, **arguments)
     for at, values in zip(points, expected, strict=True):
         for name, value in zip(("objective", "constraints"), values, strict=True):

@@ -12,7 +12,7 @@ from attrs import evolve
 from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from degenopt._arrays import Matrix, Vector, dense
+from degenopt._arrays import Matrix, Vector, stacked, summed
 from degenopt._errors import InputError, unknown
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
@@ -110,19 +110,14 @@ class SciPyProblem(Problem):
         return [_blaming(f"constraints[{i}]", getattr(part, method), x) for i, part in parts]
 
     def _stacked_jacobian(self, x: Vector) -> Matrix:
-        blocks = self._each("jacobian", x)
-        if all(isinstance(block, np.ndarray) for block in blocks):
-            return np.vstack(blocks)
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        return stacked(self._each("jacobian", x))
 
     def _summed_hessian(self, x: Vector, y: Vector) -> Matrix:
         terms = [_blaming("hess", self._goal.hessian, x, ())]
         for i, (part, weights) in enumerate(zip(self.parts, self.split(y), strict=True)):
             if weights.any():
                 terms.append(_blaming(f"constraints[{i}]", part.hessian, x, weights))
-        if any(isinstance(term, np.ndarray) for term in terms):
-            terms = [dense(term) for term in terms]
-        return sum(terms[1:], terms[0])
+        return summed(terms)
 
 
 class _Latest:

@@ -3,15 +3,20 @@
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
+import numpy as np
+from attrs import evolve
+
 from degenopt._arrays import EPSILON, Vector, largest
-from degenopt._errors import unknown
+from degenopt._errors import InputError, unknown
 from degenopt._form.iterate import Iterate
 from degenopt._form.newton import Analysis, LinearSolver, NewtonSystem
 from degenopt._form.scaler import Scaler
 from degenopt._form.standard import HessianSource, StandardForm
+from degenopt._form.transfer import carried, form_like
+from degenopt._form.values import Move
 from degenopt._method import roles
 from degenopt._method.method import Method
 from degenopt._method.registry import resolve
@@ -112,6 +117,42 @@ class Context:
         )
         other._states = {}
         return other
+
+    def run_on(
+        self, problem: Problem, iterate: Iterate, algorithm: Any, *, warm: bool = True
+    ) -> Iterator[Move]:
+        """Run an algorithm on a modified problem, from an iterate and as a part of this run.
+
+        The problem is `iterate.form.problem.updated(...)`, or any other in the user's units whose
+        variables and constraints have their counterparts' names. These keep their scaling, values
+        and multipliers. Each move comes back with an iterate of the given one's problem, ready to
+        be yielded, and with the modified problem's own as `modified`. Stop asking when that is
+        good enough: the run's verdict is on the user's problem alone.
+
+        Examples
+        --------
+        >>> problem = Problem(lambda x: x @ x, [3.0], lower=1)
+        >>> context, start = Context(), Iterate.at(problem)
+        >>> for move in context.run_on(problem.updated(lower=2), start, "ssqpa"):
+        ...     if context.eta(move.modified) < 1e-8:
+        ...         break
+        >>> move.iterate.x.round(6), move.iterate.form is start.form
+        (array([2.]), True)
+        """
+        if not isinstance(problem, Problem):
+            raise InputError(f"run_on needs a Problem, got {problem!r:.60}")
+        ours, inner = iterate.form, self.using(algorithm=algorithm)
+        form, inner.warm = form_like(ours, problem), warm
+        if (form.n, form.problem.m) != (ours.n, ours.problem.m):
+            inner._scaler = None  # its factors are for the user's problem
+        start = inner.modelled(carried(iterate, form))
+        form = start.form
+        for move in inner.algorithm.run(start, inner):
+            theirs = move.iterate
+            if theirs.form is not form:  # the algorithm has revised the scaling
+                form, ours = theirs.form, form_like(theirs.form, ours.original)
+            active = move.active if np.array_equal(theirs.form.source, ours.source) else None
+            yield evolve(move, iterate=carried(theirs, ours), active=active, modified=theirs)
 
     def state(self, owner: object, create: Callable[[], T]) -> T:
         """What a component keeps for the length of this run. `create` makes it at the first call.

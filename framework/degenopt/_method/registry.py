@@ -45,7 +45,13 @@ def plugins(role: str | None = None) -> list[Plugin]:
 
 
 def resolve(role: str, choice: Any) -> Any:
-    """The component for a name, or the object itself once it is seen to fit the role."""
+    """The component for a name, or the object itself once it is seen to fit the role.
+
+    Examples
+    --------
+    >>> resolve("subproblem", "ssqp").stabilization(1.0)
+    1.0
+    """
     if isinstance(choice, str):
         return _named(role, choice)
     if (reason := _misfit(role, choice)) is not None:
@@ -68,7 +74,13 @@ def _all_entry_points() -> Any:
 
 
 def _package(entry: metadata.EntryPoint) -> str:
-    return entry.dist.name if entry.dist else ""
+    return _name_of(entry.dist) if entry.dist else ""
+
+
+@cache
+def _name_of(distribution: metadata.Distribution) -> str:
+    """Each reading parses the package's whole description."""
+    return distribution.name
 
 
 @cache

@@ -14,28 +14,43 @@ if TYPE_CHECKING:
 
 
 class ErrorBound(Protocol):
-    """How far is this iterate from the solution set?"""
+    """How far is this iterate from the solution set?
+
+    It is asked at nearly every iterate, also far from a solution, and must then be ≥ 0 or NaN.
+    """
 
     def measure(self, iterate: Iterate) -> float:
         """A number that is Θ(δ) near a solution, where δ is the true distance."""
 
 
 class ActiveSetEstimator(Protocol):
-    """Which constraints are active, and which strongly?"""
+    """Which constraints are active, and which strongly?
+
+    It always answers, with masks over the rows of g in which every equality is strongly active.
+    One with a cheap first stage may offer that as its attribute `screen`.
+    """
 
     def estimate(self, iterate: Iterate, context: "Context") -> ActiveSets:
         """A partition that is the true one for all δ small enough."""
 
 
 class MultiplierAdjuster(Protocol):
-    """Which multiplier should the next step start from?"""
+    """Which multiplier should the next step start from?
+
+    The answer has an entry for each row of g, and is ≥ 0 on the inequalities.
+    """
 
     def adjust(self, iterate: Iterate, active: ActiveSets, context: "Context") -> Vector | None:
         """A multiplier near the optimal set and off its boundary; None to keep the iterate's."""
 
 
 class StabilizedSubproblem(Protocol):
-    """What is the step?"""
+    """What is the step?
+
+    Its multipliers are ≥ 0 on the inequalities. The caller tests it and may shorten it, or ask
+    again at the same iterate with more damping. One that wraps another names it with `resolve` in
+    `stabilization`, and with `context.component` in `step`, so that its calls are counted.
+    """
 
     def stabilization(self, eta: float) -> float:
         """The weight μ to use near a solution, where the error bound is `eta`."""
@@ -47,7 +62,11 @@ class StabilizedSubproblem(Protocol):
 
 
 class GlobalizationHook(Protocol):
-    """Take the step, shorten it, or do something else?"""
+    """Take the step, shorten it, or do something else?
+
+    Each move is to an iterate of the same problem that `is_finite`, with multipliers ≥ 0 on the
+    inequalities. The algorithm may pause a hook, and use `context.system` in between.
+    """
 
     def moves(self, iterate: Iterate, context: "Context") -> Iterator[Move]:
         """Yield one move after another from any starting point, and return when stuck.
@@ -58,7 +77,11 @@ class GlobalizationHook(Protocol):
 
 
 class Algorithm(Protocol):
-    """In which order do the other components act?"""
+    """In which order do the other components act?
+
+    Its moves are as a hook's; `context.run_on` brings those on a modified problem back. It is run
+    again, with `context.warm`, from any better point that the verdict finds.
+    """
 
     def run(self, iterate: Iterate, context: "Context") -> Iterator[Move]:
         """Yield the moves of a whole run, as a hook does."""
@@ -77,14 +100,20 @@ class HessianModel(Protocol):
 
 
 class LPBackend(Protocol):
-    """A solver for linear programs."""
+    """A solver for linear programs.
+
+    ID0 needs rows and costs accurate to about 10⁻⁹. Trouble is the status "failed", not an error.
+    """
 
     def load(self, program: LinearProgram, time_limit: float) -> Callable[[Vector], LPSolution]:
         """A function that minimizes a cost over the program. It may hot-start from call to call."""
 
 
 class QPBackend(Protocol):
-    """A solver for the stabilized quadratic program."""
+    """A solver for the stabilized quadratic program.
+
+    The Hessian may be indefinite and the rows dependent, but the program is always feasible.
+    """
 
     def solve(self, program: QuadraticProgram, context: "Context") -> Step | None:
         """A local minimizer, accurate relative to its own size; None if none was found.

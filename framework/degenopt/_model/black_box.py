@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, largest
+from degenopt._arrays import Matrix, Vector, largest, stacked
 from degenopt._model.accuracy import Accuracy, Differences
 from degenopt._model.noise import DEVIATIONS
 from degenopt._model.problem import Problem
@@ -25,6 +24,7 @@ class BlackBox(Problem):
 
     def __init__(self, given: Problem, budget: Budget) -> None:
         self._given, self.budget = given, budget
+        self.stated_pairs, self.added_rows = given.stated_pairs, given.added_rows
         goal, blocks = given.pieces()
         self._value = Remembered(partial(_as_a_row, goal), budget, cost=1)
         self._values = [Remembered(block.constraints, budget) for block in blocks]
@@ -62,9 +62,7 @@ class BlackBox(Problem):
 
     def jacobian(self, x: ArrayLike) -> Matrix:
         blocks = [block(np.array(x, float)) for block in self._blocks]
-        if all(isinstance(block, np.ndarray) for block in blocks):
-            return np.vstack([np.zeros((0, self.n)), *blocks])
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        return stacked([np.zeros((0, self.n)), *blocks])
 
     def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
         return self._given.hessian(x, y) if self.has_hessian else self.differenced_hessian(x, y)

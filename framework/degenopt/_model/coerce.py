@@ -77,8 +77,8 @@ def matrix(name: str, value: Any, shape: tuple[int, int]) -> Matrix:
 
 def limits(prefix: str, lower: Any, upper: Any, size: int) -> tuple[Vector, Vector]:
     """Lower and upper limits of the given length. None means no limit."""
-    low = _limit(f"{prefix}lower", lower, size, -np.inf)
-    high = _limit(f"{prefix}upper", upper, size, np.inf)
+    low = limit(f"{prefix}lower", lower, size, -np.inf)
+    high = limit(f"{prefix}upper", upper, size, np.inf)
     for at in (low > high).nonzero()[0][:1]:
         raise InputError(
             f"{prefix}lower[{at}] = {low[at]:g} is above {prefix}upper[{at}] = {high[at]:g}"
@@ -86,7 +86,7 @@ def limits(prefix: str, lower: Any, upper: Any, size: int) -> tuple[Vector, Vect
     return low, high
 
 
-def _limit(name: str, value: Any, size: int, absent: float) -> Vector:
+def limit(name: str, value: Any, size: int, absent: float) -> Vector:
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
     array = vector(name, absent if value is None else value)

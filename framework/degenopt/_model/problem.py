@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
+from attrs import evolve
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Matrix, Vector, generic
+from degenopt._arrays import EPSILON, Matrix, Vector, generic, stacked, summed
 from degenopt._errors import InputError
 from degenopt._model import coerce, differences
 from degenopt._model.accuracy import Accuracy, Differences
+from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
 from degenopt._model.sampled import Differencing
 from degenopt._model.scaling import Scaling
 
@@ -43,6 +45,10 @@ class Problem:
         Distinct names for reports; by default x[j] and c[i].
     maximize
         Maximize f. Results report f itself, and the multipliers of minimizing −f.
+    complementarity
+        A function from x to two vectors (G, H), for 0 ≤ G ⟂ H ≥ 0. Each pair adds three rows
+        after the constraints: first every G, then every H, then every product G·H ≤ 0. The
+        other arguments describe the constraints alone, and these rows are differenced.
     multipliers
         A starting estimate of y.
     scaling
@@ -57,6 +63,9 @@ class Problem:
 
     is_trusted = False  # whether the functions are mere expressions, safe to evaluate anywhere
     differencing = Differencing()
+    stated_pairs = NO_PAIRS  # also those that `updated` has relaxed
+    added_rows = 0  # at the end of c, for `complementarity`
+    _complementarity: Function | None = None
 
     def __init__(
         self,
@@ -76,19 +85,34 @@ class Problem:
         maximize: bool = False,
         multipliers: ArrayLike | None = None,
         scaling: Scaling | None = None,
+        complementarity: Function | None = None,
     ) -> None:
+        self._complementarity = complementarity
         self._objective, self._gradient, self._hessian = objective, gradient, hessian
         self._constraints, self._jacobian = constraints, jacobian
-        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+        for name in (
+            "objective",
+            "gradient",
+            "constraints",
+            "jacobian",
+            "hessian",
+            "complementarity",
+        ):
             given = getattr(self, f"_{name}")
             if not callable(given) and (given is not None or name == "objective"):
                 raise InputError(f"{name} must be a function, got {given!r:.60}")
         if constraints is None and jacobian is not None:
             raise InputError("jacobian was given without constraints")
 
+        start = coerce.finite_vector("x0", x0)
+        start = _inside(start, *coerce.limits("", lower, upper, start.size), 1e-8)
+        with np.errstate(all="ignore"):
+            values = constraints(start.copy()) if constraints and start.size else ()
+            added = row_values(complementarity, start) if complementarity and start.size else ()
         self._state(
             x0,
-            None,
+            coerce.vector("the result of constraints", values).size,
+            pair_count=len(added) // 3,
             constraint_lower=constraint_lower,
             constraint_upper=constraint_upper,
             lower=lower,
@@ -103,8 +127,9 @@ class Problem:
     def _state(
         self,
         x0: ArrayLike,
-        m: int | None,
+        m: int,
         *,
+        pair_count: int = 0,
         constraint_lower: ArrayLike | None = -np.inf,
         constraint_upper: ArrayLike | None = 0.0,
         lower: ArrayLike | None = -np.inf,
@@ -115,24 +140,17 @@ class Problem:
         multipliers: ArrayLike | None = None,
         scaling: Scaling | None = None,
     ) -> None:
-        """Check and keep all but the functions. If m is None, one call of theirs finds it."""
+        """Check and keep all but the functions. The pairs' rows follow the m constraints."""
         self.x0 = coerce.finite_vector("x0", x0)
-        self.n = self.x0.size
+        self.n, self.m = self.x0.size, m
         if not self.n:
             raise InputError("x0 is empty: a problem needs at least one variable")
         self.lower, self.upper = coerce.limits("", lower, upper, self.n)
-        if m is None:
-            with np.errstate(all="ignore"):
-                values = self._constraints(inside(self, self.x0, 1e-8)) if self._constraints else ()
-            m = coerce.vector("the result of constraints", values).size
-        self.m = m
         self.constraint_lower, self.constraint_upper = coerce.limits(
             "constraint_", constraint_lower, constraint_upper, m
         )
         self.variable_names = coerce.names("variable_names", variable_names, self.n, "x")
         self.constraint_names = coerce.names("constraint_names", constraint_names, m, "c")
-        if variable_names is not None or constraint_names is not None:
-            coerce.require_distinct(self.variable_names + self.constraint_names)
         self.maximize = bool(maximize)
         self.multipliers = (
             None if multipliers is None else coerce.finite_vector("multipliers", multipliers, m)
@@ -142,6 +160,36 @@ class Problem:
         if scaling is not None:
             scaling.factors(self.n, m)
         self.scaling, self.family = scaling, _Family()
+        if pair_count:
+            self._add_pairs(pair_count)
+        if variable_names is not None or constraint_names is not None:
+            coerce.require_distinct(self.variable_names + self.constraint_names)
+
+    def _add_pairs(self, count: int) -> None:
+        m, added, (low, high) = self.m, 3 * count, row_limits(count)
+        self.stated_pairs, self.added_rows, self.m = Pairs.after(m, count), added, m + added
+        self.constraint_lower = np.concatenate((self.constraint_lower, low))
+        self.constraint_upper = np.concatenate((self.constraint_upper, high))
+        self.constraint_names += row_names(count)
+        if self.multipliers is not None:
+            self.multipliers = np.pad(self.multipliers, (0, added))
+        if self.scaling is not None:
+            own = self.scaling.factors(self.n, m)[self.n : -1]
+            self.scaling = evolve(self.scaling, constraints=np.r_[own, np.full(added, np.nan)])
+
+    @property
+    def limits(self) -> tuple[Vector, Vector]:
+        """The lower and the upper limits of c(x) followed by x."""
+        lower = np.concatenate((self.constraint_lower, self.lower))
+        return lower, np.concatenate((self.constraint_upper, self.upper))
+
+    @property
+    def pairs(self) -> Pairs:
+        """The complementarity pairs. One whose limits `updated` has loosened is none any more."""
+        if not (pairs := self.stated_pairs):
+            return pairs
+        is_signed = pairs.least_sides(*self.limits)[0] >= 0
+        return pairs.chosen(is_signed & (self.constraint_upper[pairs.products] == 0))
 
     def updated(
         self,
@@ -156,7 +204,8 @@ class Problem:
         """A new problem with other data, which shares this one's functions and leaves it as it is.
 
         What is left out stays, and an infinity removes a limit. `parameters` are a CasADi
-        problem's: all their values, or a dict from some of their symbols to values.
+        problem's: all their values, or a dict from some of their symbols to values. Limits for
+        fewer rows than m, or one for all, leave the rows that `complementarity` added as they are.
 
         Examples
         --------
@@ -173,14 +222,35 @@ class Problem:
             bounds = _either(lower, self.lower), _either(upper, self.upper)
             other.lower, other.upper = coerce.limits("", *bounds, self.n)
             vars(other).pop("_sparse_hessian", None)  # a variable that was fixed showed no pattern
+            vars(other).pop("_own_and_added", None)
         if constraint_lower is not None or constraint_upper is not None:
             other.constraint_lower, other.constraint_upper = coerce.limits(
                 "constraint_",
-                _either(constraint_lower, other.constraint_lower),
-                _either(constraint_upper, other.constraint_upper),
+                self._for_all_rows("constraint_lower", constraint_lower, other.constraint_lower),
+                self._for_all_rows("constraint_upper", constraint_upper, other.constraint_upper),
                 self.m,
             )
         return other
+
+    def within(self, lower: Vector, upper: Vector) -> Self:
+        """`updated`, with other `limits`."""
+        m = self.m
+        return self.updated(
+            constraint_lower=lower[:m], constraint_upper=upper[:m], lower=lower[m:], upper=upper[m:]
+        )
+
+    def has_functions_of(self, other: "Problem") -> bool:
+        """Whether the two differ in no more than their limits and their start."""
+        keys = [
+            [getattr(it, name, None) for name in ("family", "parameters")] for it in (self, other)
+        ]
+        return keys[0][0] is not None and all(a is b for a, b in zip(*keys, strict=True))
+
+    def _for_all_rows(self, name: str, given: ArrayLike | None, own: Vector) -> ArrayLike:
+        if given is None or not self.added_rows or np.size(given) == self.m:
+            return _either(given, own)
+        stated, absent = self.m - self.added_rows, np.inf if name.endswith("upper") else -np.inf
+        return np.concatenate((coerce.limit(name, given, stated, absent), own[stated:]))
 
     def _set_parameters(self, values: ArrayLike) -> None:
         raise InputError("this problem has no parameters; from_casadi takes them under 'p'")
@@ -194,6 +264,8 @@ class Problem:
 
     def constraints(self, x: ArrayLike) -> Vector:
         """c(x)."""
+        if self._complementarity:
+            return np.concatenate([it.constraints(x) for it in self._own_and_added])
         if self._constraints is None:
             return np.zeros(0)
         values = self._constraints(np.array(x, float))
@@ -209,6 +281,8 @@ class Problem:
         """c′(x), dense or sparse."""
         if not self.m:
             return np.zeros((0, self.n))
+        if self._complementarity:
+            return stacked([it.jacobian(x) for it in self._own_and_added])
         if self._jacobian is None:
             return self._difference(self.constraints, x)
         values = self._jacobian(np.array(x, float))
@@ -218,6 +292,9 @@ class Problem:
         """The Hessian of f + y·c at x, dense or sparse."""
         if self._hessian is None:
             return self.differenced_hessian(x, y)
+        if self._complementarity:
+            (own, added), y = self._own_and_added, np.asarray(y, float)
+            return summed([own.hessian(x, y[: own.m]), added.hessian(x, y[own.m :])])
         matrix = self._hessian(np.array(x, float), np.array(y, float))
         return coerce.matrix("the result of hessian", matrix, (self.n, self.n))
 
@@ -243,6 +320,9 @@ class Problem:
         types = [np.asarray(function(x.copy())).dtype for function in functions if function]
         units = [float(np.finfo(kind).eps) for kind in types if kind.kind == "f"]
         differenced = self._gradient is None, self._jacobian is None and self.m > 0
+        if self._complementarity:
+            units += [it.accuracy.precision for it in self._own_and_added]
+            differenced = differenced[0], True
         return Accuracy(max([EPSILON, *units]), *differenced)
 
     def uncertainty(self, x: Vector, y: Vector) -> Vector:
@@ -260,7 +340,22 @@ class Problem:
 
     def pieces(self) -> tuple["Problem", list["Problem"]]:
         """The problems that hold the objective and each block of the constraints."""
-        return self, [self] if self.m else []
+        return self, [
+            it for it in (self._own_and_added if self._complementarity else [self]) if it.m
+        ]
+
+    @cached_property
+    def _own_and_added(self) -> list["Problem"]:
+        """The problem without its pairs, and one of their rows alone."""
+        box: dict[str, Any] = {"lower": self.lower, "upper": self.upper}
+        own = {
+            it: getattr(self, f"_{it}") for it in ("gradient", "constraints", "jacobian", "hessian")
+        }
+        rows = partial(row_values, self._complementarity or (lambda _: ((), ())))
+        return [
+            Problem(self._objective, self.x0, **own, **box),
+            Problem(_zero, self.x0, gradient=np.zeros_like, constraints=rows, **box),
+        ]
 
     def sharpen(self) -> bool:
         """Make the derivatives as accurate as they can be, and say whether they were not."""
@@ -280,13 +375,20 @@ class Problem:
         return differences.SparseHessian(gradient, elsewhere, self.lower, self.upper)
 
 
+def _zero(x: Vector) -> float:
+    return 0.0
+
+
 def _either(given: ArrayLike | None, own: Vector) -> ArrayLike:
     return own if given is None else given
 
 
 def inside(problem: Problem, x: Vector, margin: float) -> Vector:
     """The nearest point that keeps a relative margin from each bound."""
-    lower, upper = problem.lower, problem.upper
+    return _inside(x, problem.lower, problem.upper, margin)
+
+
+def _inside(x: Vector, lower: Vector, upper: Vector, margin: float) -> Vector:
     x = np.minimum(np.maximum(x, lower), upper)
     gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
     return np.asarray(np.minimum(np.maximum(x, lower + gap), upper - gap))

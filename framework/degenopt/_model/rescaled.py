@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Matrix, Vector, scale_in_place
@@ -25,7 +26,12 @@ class RescaledProblem(Problem):
         self.constraint_upper = original.constraint_upper
         self.variable_names = original.variable_names
         self.constraint_names = original.constraint_names
-        self.scaling = None
+        self.scaling, self.added_rows = None, original.added_rows
+        if pairs := original.stated_pairs:
+            of_sides = np.concatenate((np.ones(self.m), units))[pairs.entries]
+            self.stated_pairs = evolve(
+                pairs, factors=pairs.factors * of_sides, zeros=pairs.zeros / of_sides
+            )
 
     def updated(self, **changes: Any) -> "RescaledProblem":
         """The original with these changes, which are in this problem's units, rescaled alike."""

@@ -14,6 +14,7 @@ from degenopt._model.accuracy import Accuracy
 from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
 from degenopt._model.derivatives import Derivative
 from degenopt._model.graphs import as_written, fresh_symbols, simplifying
+from degenopt._model.pairs import require_equal_lengths
 from degenopt._model.problem import Problem
 
 T = TypeVar("T")
@@ -22,8 +23,9 @@ T = TypeVar("T")
 class SymbolicProblem(Problem):
     """The problem with objective f and constraints c, which are expressions in the symbol x.
 
-    `parameters` has a further symbol and its values. A derivative that CasADi cannot form, as of a
-    callback, is left to differences or to a quasi-Newton model.
+    `parameters` has a further symbol and its values, and `complementarity` the expressions G and H.
+    A derivative that CasADi cannot form, as of a callback, is left to differences or to a
+    quasi-Newton model.
     """
 
     def __init__(
@@ -33,11 +35,18 @@ class SymbolicProblem(Problem):
         c: Any,
         x0: ArrayLike,
         parameters: tuple[Any, Vector] | None = None,
+        complementarity: tuple[Any, Any] | None = None,
         **arguments: Any,
     ) -> None:
         p, values = parameters or (type(x).sym("p", 0), np.zeros(0))
         self.parameters: Vector = values
         self.is_trusted = isinstance(x, ca.SX)  # other graphs may call the user's own code
+        m = c.numel()
+        if complementarity is not None:
+            g, h = complementarity
+            require_equal_lengths(g.numel(), h.numel())
+            with as_written():
+                c = ca.vertcat(c, g, h, g * h)
         f, c = ca.densify(f), ca.densify(c)
         is_dense = is_small(x.numel(), c.numel())
         self._rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
@@ -49,7 +58,7 @@ class SymbolicProblem(Problem):
         self.accuracy = Accuracy(
             differenced_gradient=not self._df, differenced_jacobian=not self._dc
         )
-        self._state(x0, c.numel(), **arguments)
+        self._state(x0, m, pair_count=(c.numel() - m) // 3, **arguments)
 
     def objective(self, x: ArrayLike) -> float:
         return float(self._f(x, self.parameters)[0])

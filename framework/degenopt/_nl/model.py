@@ -3,6 +3,7 @@
 import numpy as np
 
 from degenopt._arrays import Vector
+from degenopt._model.pairs import Pairs
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._model.separable import SeparableProblem
@@ -51,7 +52,7 @@ def file_problem(
         scaling = Scaling(
             of_variables, np.r_[of_rows, padding + np.nan], of_objectives[objective or 0]
         )
-    return SeparableProblem(
+    problem = SeparableProblem(
         constants,
         linear,
         blocks + remainder.blocks(),
@@ -66,6 +67,19 @@ def file_problem(
         multipliers=duals,
         scaling=scaling,
     )
+    if products:
+        problem.stated_pairs = _pairs(model, products)
+    return problem
+
+
+def _pairs(model: Segments, products: list[tuple[int, float, str]]) -> Pairs:
+    """G is the variable's distance from its bound, and H is the row, negated at an upper bound."""
+    m, count = model.header.constraints, len(products)
+    rows, bounds, words = map(np.array, zip(*products, strict=True))
+    columns = np.array([model.complements[row] for row in rows.tolist()])
+    factors = np.tile(np.where(words == "lower", 1.0, -1.0), (2, 1))
+    entries, zeros = np.array([m + count + columns, rows]), np.array([bounds, np.zeros(count)])
+    return Pairs(entries, factors, zeros, m + np.arange(count))
 
 
 def _products(model: Segments) -> list[tuple[int, float, str]]:
