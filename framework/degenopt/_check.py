@@ -18,10 +18,12 @@ from degenopt._model.sampled import Budget
 from degenopt._run.multipliers import estimates
 from degenopt._run.result import Result
 from degenopt._solve import check_options
+from degenopt._verdict.branches import conditions_at, tightened
 from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
 from degenopt._verdict.local_model import own_system
+from degenopt._verdict.pairs import judge_any
 from degenopt._verdict.scaling import scaled_iterate
-from degenopt._verdict.verdict import Verdict, judge
+from degenopt._verdict.verdict import Verdict
 
 
 def check_optimality(
@@ -64,9 +66,9 @@ def check_optimality(
         if problem.accuracy.is_differenced and not isinstance(problem, BlackBox):
             problem = BlackBox(problem, Budget())
         if multipliers is None:
-            multipliers = _estimated(problem, point, tol)
+            multipliers = _estimated(tightened(problem, point, tol), point, tol)
         y = coerce.finite_vector("multipliers", multipliers, problem.m)
-        return judge(Conditions(problem, point, y), tol, use_hessian, own_system())[0]
+        return judge_any(conditions_at(problem, point, y, tol), tol, use_hessian, own_system())[0]
 
 
 def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:

@@ -14,6 +14,7 @@ from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
 from degenopt._method.context import Context
 from degenopt._run import multipliers, rays
+from degenopt._run.branches import on_another_branch
 from degenopt._run.certificate import conflict_at
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
@@ -114,7 +115,10 @@ class Driver:
             point = context.rescaled(point)
         self._progress.forget_nearest()
         context.warm = True
-        moves = chain([evolve(move, iterate=point)], context.algorithm.run(point, context))
+        moves = chain(
+            [evolve(move, iterate=point, modified=move.iterate)],
+            context.algorithm.run(point, context),
+        )
         return self._follow(moves, is_ours=True)
 
     def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> Status | Move:
@@ -144,7 +148,8 @@ class Driver:
                 rays.has_plunged(self._last, self._first) or self._runs_away_from(previous)
             ):
                 return Status.UNBOUNDED
-            if outcome := self._after(self._examiner.if_due(self._last, is_ours), is_ours):
+            judged = self._examiner.if_due(self._last, move.modified, is_ours)
+            if outcome := self._after(judged, is_ours):
                 return outcome
             if self._solution and count >= self._solved_at + _TRIES_FOR_LUCK:
                 return Status.OPTIMAL
@@ -176,7 +181,10 @@ class Driver:
             self._solution = judged
         if earlier is None:
             self._solved_at = len(self._history)
-            if tamed := multipliers.tamed(judged.iterate, self._context):
+            # The products' multipliers are huge by nature, wherever a pair is nearly biactive.
+            if not self._problem.pairs and (
+                tamed := multipliers.tamed(judged.iterate, self._context)
+            ):
                 return Move(tamed, "estimate", math.nan)
         return Status.OPTIMAL if judged.unrounded_error <= max(NEARLY, self._context.tol) else None
 
@@ -225,12 +233,19 @@ class Driver:
             return outcome
         if evidence := progress.evidence_of_infeasibility:
             self._last = evidence
-            return Status.INFEASIBLE
+            return self._unless_on_another_branch() if self._problem.pairs else Status.INFEASIBLE
         if self._runs_away_from(self._first):
             return Status.UNBOUNDED
         if not progress.is_nearly_solved and beyond_domain(self._last):
             return Status.EVALUATION_ERROR
         return Status.STALLED
+
+    def _unless_on_another_branch(self) -> Status | Move:
+        other, is_infeasible = on_another_branch(self._last)
+        self._returns += 1
+        if other is not None and self._returns <= _RETURNS and not self._context.local:
+            return Move(other, "branch", math.nan)
+        return Status.INFEASIBLE if is_infeasible else Status.STALLED
 
     def _result(self, status: Status) -> Result:
         context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -264,6 +279,7 @@ class Driver:
             iterate.form.names,
             context.usage,
             conflict=tuple(conflict),
+            stationarity=verdict.stationarity,
         )
 
 

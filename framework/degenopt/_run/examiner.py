@@ -13,15 +13,18 @@ from attrs import define
 from degenopt._arrays import largest
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
+from degenopt._form.transfer import carried
 from degenopt._form.values import Move
 from degenopt._method.context import Context
 from degenopt._model.noise import DEVIATIONS
 from degenopt._run.multipliers import with_good_multipliers
-from degenopt._run.progress import NEARLY, Progress, scaled_error
+from degenopt._run.progress import NEARLY, Progress, scaled_error, scaled_infeasibility
+from degenopt._verdict.branches import conditions_at
 from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
 from degenopt._verdict.local_model import LocalModel, own_system
+from degenopt._verdict.pairs import judge_any
 from degenopt._verdict.refutation import Better, Search
-from degenopt._verdict.verdict import Verdict, judge
+from degenopt._verdict.verdict import Verdict
 
 _CLOSE = 1e-4  # a scaled error at which a point that stops improving may be a solution
 _FAST = 0.1  # a fall in the error after which the next iterate is likely to be better still
@@ -59,6 +62,8 @@ class Examiner:
         self._system = own_system(context.analysis)
         self._error = math.inf  # the scaled error of the latest iterate
         self._latest: Judged | None = None
+        self._is_paired = np.isin(self._problem.stated_pairs.products, self._problem.pairs.products)
+        self._has_pairs = bool(self._is_paired.any())
 
     def at_start(self, start: Iterate) -> Judged | None:
         """A start that is merely close is the algorithm's to improve."""
@@ -69,11 +74,19 @@ class Examiner:
         self._progress.note_error(start, max(self._error, judged.verdict.kkt_error))
         return judged if judged.verdict or self._error <= target else None
 
-    def if_due(self, iterate: Iterate, is_ours: bool) -> Judged | None:
+    def if_due(self, iterate: Iterate, modified: Iterate | None, is_ours: bool) -> Judged | None:
         """A verdict once the errors are within `tol`, or have stopped falling; and after each
-        of the driver's own moves, which go on for as long as Newton's steps gain."""
+        of the driver's own moves, which go on for as long as Newton's steps gain.
+
+        With pairs, the `modified` iterate of a branch has multipliers that the products may lack.
+        """
         progress, target, previous = self._progress, self._target(iterate), self._error
-        error = self._error = scaled_error(iterate, max(_CLOSE, target))
+        is_branch = self._has_pairs and modified and modified.form.problem.m == self._problem.m
+        priced = modified if modified and is_branch else iterate
+        error = scaled_error(priced, max(_CLOSE, target))
+        if priced is not iterate:
+            error = max(error, self._gap(iterate), scaled_infeasibility(iterate))
+        self._error = error
         if error > max(_CLOSE, target) and (self._has_hessian or not is_ours):
             return None
         if target < error < _FAST * previous and not is_ours:
@@ -82,7 +95,7 @@ class Examiner:
         if self._problem.accuracy.is_differenced:  # the conditions would cost evaluations
             progress.note_error(iterate, error)
         else:
-            conditions = self._conditions(iterate)
+            conditions = self._conditions(priced)
             progress.note_error(iterate, max(error, conditions.error))
             is_within |= not iterate.gradient.any()  # the violations may be all rounding error
             is_within &= conditions.error <= self._context.tol
@@ -90,7 +103,7 @@ class Examiner:
         has_levelled_off = progress.idle.bit_count() == 1 and (progress.idle > 1 or error <= target)
         if not (is_within or has_levelled_off or is_ours):
             return None
-        judged = self.judge(iterate, conditions)
+        judged = self.judge(iterate, conditions or self._conditions(priced))
         return (
             self._with_newton(judged) if is_ours or progress.idle >= _IDLE_BEFORE_NEWTON else judged
         )
@@ -110,7 +123,7 @@ class Examiner:
     def judge(self, iterate: Iterate, conditions: Conditions | None = None) -> Judged:
         if self._latest is None or self._latest.iterate is not iterate:
             context, conditions = self._context, conditions or self._conditions(iterate)
-            verdict, better = judge(conditions, context.tol, self._uses_hessian, self._system)
+            verdict, better = judge_any(conditions, context.tol, self._uses_hessian, self._system)
             self._latest = Judged(iterate, conditions, verdict, better and _move(better, iterate))
         return self._latest
 
@@ -142,7 +155,14 @@ class Examiner:
 
     def _conditions(self, iterate: Iterate) -> Conditions:
         y = iterate.form.to_user(iterate.multipliers)[: self._problem.m]
-        return Conditions(self._problem, iterate.user_point, y)
+        return conditions_at(self._problem, iterate.user_point, y, self._context.tol)
+
+    def _gap(self, iterate: Iterate) -> float:
+        """The largest min(G, H), in the user's units."""
+        sides = iterate.form.problem.stated_pairs.chosen(self._is_paired).sides(
+            iterate.evaluation.values
+        )
+        return float(sides.min(axis=0).max())
 
 
 def _move(better: Better, origin: Iterate) -> Move:
@@ -151,19 +171,19 @@ def _move(better: Better, origin: Iterate) -> Move:
     point = min(
         point, point.with_multipliers(in_form_of(point, origin).multipliers), key=scaled_error
     )
-    return Move(point, "newton" if better.is_newtons else "curvature", math.nan)
+    return Move(point, better.way, math.nan)
 
 
 def in_form_of(model: Iterate, point: Iterate) -> Iterate:
     """The point, with its multipliers, as an iterate of the model's problem and scaling."""
-    form, (y, z) = model.form, point.user_multipliers
-    if (z.size, y.size) != (form.n, form.problem.m):
+    form, theirs = model.form, point.form.problem
+    if (theirs.n, theirs.m) != (form.n, form.problem.m):
         raise InputError(
-            f"the algorithm yielded a point of another problem, with {z.size} variables and "
-            f"{y.size} constraints; it must yield points of the one that it was given"
+            f"the algorithm yielded a point of another problem, with {theirs.n} variables and "
+            f"{theirs.m} constraints; it must yield points of the one that it was given, as "
+            "`Context.run_on` does"
         )
-    stacked = np.concatenate((y, np.nan_to_num(z) * form.units))
-    return model.moved(point.user_point / form.units, form.from_user(stacked))
+    return carried(point, form)
 
 
 def is_nearby(point: Iterate, other: Iterate) -> bool:

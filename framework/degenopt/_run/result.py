@@ -80,6 +80,9 @@ class Result:
         The constraint or variable behind each entry of the records' active sets.
     usage
         For each role, the `calls` and `failures` of its components in this run.
+    stationarity
+        For a success with complementarity pairs: "strong" if the multipliers are those of the
+        problem's rows, or "B" if it has none but no descent either. Otherwise None.
     """
 
     status: Status
@@ -96,6 +99,7 @@ class Result:
     rows: list[str] = field(repr=False)
     usage: dict[str, Usage] = field(factory=dict, repr=False)
     _conflict: tuple[Member, ...] = field(default=(), repr=False, kw_only=True)
+    stationarity: str | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def success(self) -> bool:
@@ -116,7 +120,7 @@ class Result:
         """The result in JSON's types. The history has counts for its active sets, and no x."""
         names = (
             "success status message objective x constraint_multipliers bound_multipliers "
-            "kkt_error eta iterations phases seconds"
+            "kkt_error eta iterations phases seconds stationarity"
         )
         summary = {name: getattr(self, name) for name in names.split()}
         history = [_summary(record) for record in self.history]

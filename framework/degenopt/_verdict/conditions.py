@@ -39,8 +39,7 @@ class Conditions:
             at.gradient, at.jacobian = self.differences.gradient, self.differences.jacobian
         self.multipliers = np.concatenate((y, -at.stationarity(y)))
         self.slope_size = max(1.0, largest(at.gradient[problem.lower < problem.upper]))
-        self._lower = np.concatenate((problem.constraint_lower, problem.lower))
-        self._upper = np.concatenate((problem.constraint_upper, problem.upper))
+        self._lower, self._upper = problem.limits
         self.violations = self._violations(np.concatenate((at.values[: problem.m], x)))
         nearest = np.minimum(np.maximum(at.values, self._lower), self._upper)
         self.slacks = np.where(self.multipliers > 0, self._upper - nearest, nearest - self._lower)
@@ -128,6 +127,13 @@ class Conditions:
         return np.where(
             is_failing, self.violations[:m] / np.maximum(self.terms, self.violations)[:m], 0.0
         )
+
+    def row_beside_a_pole(self, tol: float) -> int | None:
+        """One that is clearly violated, and excused by the rounding of variables below `tol`."""
+        m = self.problem.m
+        is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(self.at.x.size))
+        found = np.flatnonzero(is_steep & (self.violations[:m] > math.sqrt(tol) + self.noise))
+        return int(found[0]) if found.size else None
 
     def error_at(self, tol: float) -> float:
         """The error once all has been measured that matters at this `tol`."""

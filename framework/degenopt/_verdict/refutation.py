@@ -29,10 +29,10 @@ _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
 class Better(NamedTuple):
-    """A point that refutes another, and whether Newton's step led there or the curvature did."""
+    """A point that refutes another, and what led there: "newton", "curvature" or "branch"."""
 
     iterate: Iterate
-    is_newtons: bool
+    way: str
 
 
 class Search:
@@ -64,24 +64,24 @@ class Search:
             move = full.x - here.x
             is_telling = self._size(move, coarse) > 1 and largest(move) <= _TRUSTED
             if is_telling and self._is_more_feasible(full, _CLEARLY * self._tol):
-                return Better(full, True)
+                return Better(full, "newton")
             if self._is_more_feasible(full, self._tol) and (found := self._if_solution(full)):
-                return Better(found, True)
+                return Better(found, "newton")
         if here.has_no_objective:
             return None
         if (ray := model.newton) and (lowest := self._along_newtons(ray)):
             size = self._size(lowest.x - here.x, coarse)
             if size > 1:
-                return Better(lowest, True)
+                return Better(lowest, "newton")
             # A multiple of the step is best only at a multiple root, which has no finer scale.
             is_regular = size < _REGULAR * self._size(ray.direction, coarse)
             if is_regular and (found := self._if_solution(lowest)):
-                return Better(found, True)
+                return Better(found, "newton")
         if found := self._beside_a_pole():
-            return Better(found, True)
+            return Better(found, "newton")
         for ray in () if model.is_convex else chain(model.curved_rays(), model.axis_rays()):
             if found := self._lowest(ray, 2 / self._size(ray.direction, coarse), is_newtons=False):
-                return Better(found, False)
+                return Better(found, "curvature")
         return None
 
     def _size(self, move: Vector, accuracy: float) -> float:

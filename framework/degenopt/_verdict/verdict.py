@@ -27,6 +27,8 @@ class Verdict:
         The y that was judged, and the z that stationarity then asks of the active bounds.
     better
         A point nearby with a lower objective or less violation, if that is what refutes this one.
+    stationarity
+        For an optimal point of a problem with complementarity pairs, "strong" or "B"; else None.
     """
 
     is_optimal: bool
@@ -35,6 +37,7 @@ class Verdict:
     constraint_multipliers: Vector = field(repr=False)
     bound_multipliers: Vector = field(repr=False)
     better: Vector | None = field(repr=False)
+    stationarity: str | None = field(default=None, kw_only=True)
 
     def __bool__(self) -> bool:
         return self.is_optimal
@@ -77,11 +80,14 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
         return error, f"{unconfirmed} the derivatives are only good to {doubt:.2g} of the slopes."
     if (blur := conditions.multiplier_rounding) > max(tol, _MOST_BLUR):
         return blur, f"{unconfirmed} the multipliers' rounding hides {blur:.2g} of the slope."
+    if (at := conditions.row_beside_a_pole(tol)) is not None:
+        violation = conditions.violations[at]
+        return violation, f"{unconfirmed} {names[at]} is violated by {violation:.2g} beside a pole."
     return error, ""
 
 
 def _refutation(conditions: Conditions, better: Better) -> str:
-    way = "Newton's step" if better.is_newtons else "flat or negative curvature"
+    way = "Newton's step" if better.way == "newton" else "flat or negative curvature"
     change = better.iterate.evaluation.objective - conditions.at.objective
     is_gain = change > 0 if conditions.problem.maximize else change < 0
     effect = f"changes the objective by {change:.2g}" if is_gain else "removes the violation"
