@@ -6,6 +6,7 @@ from attrs import evolve
 
 from degenopt import Method
 from degenopt_plugins.algorithm.endgame import Endgame
+from degenopt_plugins.algorithm.homotopy import Homotopy
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.globalization.barrier import Barrier
@@ -13,6 +14,7 @@ from degenopt_plugins.globalization.line_search import FilterSearch
 from degenopt_plugins.globalization.newton import Newton
 from degenopt_plugins.hessian_model.lbfgs import LimitedMemoryBFGS
 from degenopt_plugins.qp.factorization import FactorizationQP
+from degenopt_plugins.subproblem.extrapolated import Extrapolated
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
 _QUADRATIC = StabilizedSQP(sigma=1.0, factor=1e-2)
@@ -57,13 +59,17 @@ AUTO = evolve(
         equations=Newton(then=None),
         direct=Barrier(barrier=1e-3, stabilization=1e-11, margin=1e-8),
         nearby=FilterSearch(1e-14),
+        pairs=Homotopy(),
     ),
+    subproblem=Extrapolated(_QUADRATIC),
     qp=FactorizationQP(bends=5),
 )
 
 BLACK_BOX = Method(
     summary="SQP steps with few evaluations each; what `auto` is for a problem without a Hessian.",
-    algorithm=Restarts("hook-only", ("barrier",), patience=60, revisions=1),
+    algorithm=Restarts(
+        "hook-only", ("barrier",), patience=60, revisions=1, pairs=Homotopy(barrier=None)
+    ),
     globalization=FilterSearch(1e-10),
     subproblem=_QUADRATIC,
     hessian_model=LimitedMemoryBFGS(40),

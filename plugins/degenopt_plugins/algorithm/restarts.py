@@ -1,6 +1,5 @@
 """Several attempts at one problem, the cheap ones first."""
 
-import math
 from collections.abc import Generator, Iterable, Iterator
 
 from attrs import evolve, field, frozen
@@ -14,6 +13,7 @@ from degenopt.protocols import (
     largest,
     parameter,
 )
+from degenopt_plugins.algorithm._progress import FEASIBLE, NEARLY_FEASIBLE, while_progressing
 
 Hook = GlobalizationHook | str | None
 
@@ -25,11 +25,7 @@ _FIRST_TURN = 0.3  # the share of the patience that an attempt gets before the o
 _NEARBY_PATIENCE = 3  # near a solution, each step should gain
 _SHORT_STEP = 0.1  # a step length that shows the linearized constraints to be of little use
 _JAM = 10  # so many short steps in a row end a direct attempt
-_FEASIBLE = 1e-6  # a violation at which a point is worth going on from with its multipliers
-_NEARLY_FEASIBLE = 1e-2  # a violation at which a fall in the objective counts as progress
-_OBJECTIVE_GAIN = 1e-3  # the least such fall, relatively
 _RESTORED = 1e-4  # a larger violation at which Newton's method has stopped may be a local minimum
-_IDLE_BEFORE_TEST = 10  # an attempt without progress for so long is tested for infeasibility
 
 
 @frozen
@@ -60,8 +56,11 @@ class Restarts:
         Hooks without stabilization, which would hold back the steps of a flowsheet. Where the
         equalities leave few variables to choose, `direct` has a first turn, until it jams; and
         before it `nearby`, from a warm start.
+    pairs
+        The algorithm that has the first turn at a problem with complementarity pairs. The
+        attempts take their products for constraints, and hand back a point that is nearly feasible.
 
-    Unless the user has chosen this algorithm itself, none of the last three goes first in a run
+    Unless the user has chosen this algorithm itself, none of the three hooks goes first in a run
     with a chosen component that it would leave unused.
     """
 
@@ -72,6 +71,7 @@ class Restarts:
     equations: Hook = field(default=None, kw_only=True)
     direct: Hook = field(default=None, kw_only=True)
     nearby: Hook = field(default=None, kw_only=True)
+    pairs: Algorithm | str | None = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         form = iterate.form
@@ -81,9 +81,11 @@ class Restarts:
         for hook in (self.equations, self.direct, self.nearby):
             if hook is not None and not hasattr(hook, "moves"):
                 context.component("globalization", hook)  # a wrong one is an error at once
+        yield from self._by_pairs(iterate, context)
         # Whoever chose the algorithm has chosen these hooks with it.
         chosen = set() if "algorithm" in context.chosen else context.chosen - {"hessian_model"}
-        if not chosen and (freedoms <= 0 or iterate.has_no_objective):
+        # At a multiple root, only the multipliers of a warm start can make the steps fast.
+        if not chosen and ((freedoms <= 0 and not context.warm) or iterate.has_no_objective):
             iterate = yield from self._restored(iterate, context, enough=0.0)
         if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in chosen:
             yield from self._direct_attempts(iterate, context, dragging)
@@ -98,7 +100,7 @@ class Restarts:
             if verdicts >= _VERDICTS:
                 return
         for moves in dragging:
-            yield from _while_progressing(moves, self.patience, context)
+            yield from while_progressing(moves, self.patience, context)
 
     def without_fallbacks(self) -> "Restarts":
         """Only the attempts with the method's own hook."""
@@ -107,6 +109,10 @@ class Restarts:
 
     def _with(self, hook: Hook, context: Context) -> Context:
         return context.using(algorithm=self.algorithm, **({"globalization": hook} if hook else {}))
+
+    def _by_pairs(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        if self.pairs is not None and iterate.form.problem.pairs:
+            yield from context.component("algorithm", self.pairs).run(iterate, context)
 
     def _restored(
         self, start: Iterate, context: Context, enough: float
@@ -132,8 +138,8 @@ class Restarts:
             inner = self._with(hook, context)
             inner.warm = False  # the hook is to have the first step
             moves = _until_jammed(inner.algorithm.run(start, inner))
-            last = yield from _while_progressing(moves, patience, inner)
-            return last if last and largest(last.violation) <= _NEARLY_FEASIBLE else None
+            last = yield from while_progressing(moves, patience, inner)
+            return last if last and largest(last.violation) <= NEARLY_FEASIBLE else None
 
         if self.nearby and context.warm:
             start = (yield from turn(self.nearby, _NEARBY_PATIENCE)) or start
@@ -151,19 +157,23 @@ class Restarts:
             if not start.is_finite:
                 break
             moves = iter(context.algorithm.run(start, context))
-            last = yield from _while_progressing(moves, _FIRST_TURN * self.patience, context)
+            last = yield from while_progressing(moves, _FIRST_TURN * self.patience, context)
             if last is None or last.is_locally_infeasible:
                 return (last or start).is_locally_infeasible
             dragging.append(moves)
             # A new scaling alone keeps more of the objective's gain, so it has the first try.
-            if revision and may_restore and largest(last.violation) > _FEASIBLE:
+            if revision and may_restore and largest(last.violation) > FEASIBLE:
                 restored = yield from self._restored(last, context, enough=context.tol)
                 last, may_restore = restored, restored is not last
             context = context.using()
-            context.warm = largest(last.violation) <= _FEASIBLE
+            context.warm = largest(last.violation) <= FEASIBLE
             if not (context.warm and context.eta(last) <= last.slope_size):
                 last = last.with_multipliers(0 * last.multipliers)
             start = context.rescaled(last)
+            if largest(last.violation) <= _RESTORED:
+                near = context.using()
+                near.warm = True
+                yield from self._by_pairs(start, near)
         return False
 
 
@@ -174,28 +184,3 @@ def _until_jammed(moves: Iterable[Move]) -> Iterator[Move]:
         short = short + 1 if move.step_length < _SHORT_STEP else 0
         if short >= _JAM:
             return
-
-
-def _while_progressing(
-    moves: Iterator[Move], patience: float, context: Context
-) -> Generator[Move, None, Iterate | None]:
-    """Pass moves on while η, the violation or the objective falls. Returns the last point."""
-    least_eta = least_violation = least_objective = eta = math.inf
-    iterate, idle = None, 0
-    for move in moves:
-        yield move
-        iterate, idle = move.iterate, idle + 1
-        violation, objective = iterate.infeasibility, iterate.objective
-        if _FEASIBLE < violation < least_violation / 2:
-            least_violation, idle = violation, 0
-        is_lower = objective + _OBJECTIVE_GAIN * abs(objective) < least_objective
-        if is_lower and violation <= _NEARLY_FEASIBLE:
-            least_objective, idle = objective, 0
-        previous, eta = eta, context.eta(iterate)
-        if eta < least_eta / 2:
-            least_eta, idle = eta, 0
-        elif idle and eta < previous / 2:  # the way back from a rise is not idle
-            idle -= 1
-        if idle > patience or (idle > _IDLE_BEFORE_TEST and iterate.is_locally_infeasible):
-            break
-    return iterate

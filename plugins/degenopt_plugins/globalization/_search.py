@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from degenopt.protocols import Context, Iterate, Step, Vector, largest
-from degenopt_plugins.globalization.parts import Armijo, Penalty
+from degenopt_plugins.globalization._informed import Informed
+from degenopt_plugins.globalization.parts import Penalty
 
 _DAMPINGS, _HALVINGS = 12, 12
 _FARTHEST = 10.0  # as a multiple of max(1, ‖z‖∞), a step that no model can vouch for
@@ -17,7 +18,7 @@ class Found(NamedTuple):
 
 
 def search(
-    iterate: Iterate, penalty: Penalty, acceptance: Armijo, context: Context
+    iterate: Iterate, penalty: Penalty, acceptance: Informed, context: Context
 ) -> Found | None:
     """An acceptable point along the step, damping the step more each time that there is none."""
     for _ in range(_DAMPINGS):
@@ -32,7 +33,9 @@ def search(
     return None
 
 
-def _backtrack(iterate: Iterate, step: Step, penalty: Penalty, acceptance: Armijo) -> Found | None:
+def _backtrack(
+    iterate: Iterate, step: Step, penalty: Penalty, acceptance: Informed
+) -> Found | None:
     here, slopes = penalty.measures(iterate), penalty.slopes(iterate, step.direction)
     for halvings in range(_HALVINGS if slopes.merit < 0 else 1):
         length = 0.5**halvings

@@ -1,5 +1,6 @@
 """A stabilized primal-dual barrier method."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, Vector, largest, parameter
+from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization.parts import (
     LEAST_WEIGHT,
     STANDSTILL,
@@ -30,6 +32,11 @@ _BLOCKED_STEP = 0.1  # a step that a bound stops so early shows a point far from
 _JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
 _RISE = 10.0
 _HALVINGS = 50  # down to rounding error
+# The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
+_MANY_HALVINGS = 3  # a line search that leaves little of its step
+_CRAWL = 2  # after so many in a row, the next step is taken untested
+_MODEST_VIOLATION = 0.1  # if it stays below this, or below the present one
+_ELASTIC_GROWTH = 2.0  # of the multipliers that are allowed, so that jams cannot recur for ever
 
 
 @frozen
@@ -51,6 +58,11 @@ class Barrier:
     margin
         How far inside its limits, relatively, the starting point is moved. For a warm start this
         and `barrier` are only upper limits.
+    elastic
+        Whether to soften the constraints where bounds block the steps, so that the multipliers
+        become small again. That suits constraints whose linearizations are often inconsistent.
+    continues
+        Whether to keep the iterate's multipliers and nearly its place, instead of `margin`.
     rule, acceptance, penalty, step
         The parts: how τ falls, which points pass, how μ and its center change, and the step.
     """
@@ -58,6 +70,8 @@ class Barrier:
     barrier: float = parameter(10.0, "(0, inf)")
     stabilization: float = parameter(3e-3, "(0, inf)")
     margin: float = parameter(1e-2, "(0, 0.5)")
+    elastic: bool = field(default=False, kw_only=True)
+    continues: bool = field(default=False, kw_only=True)
     rule: BarrierRule = field(factory=Monotone, kw_only=True)
     acceptance: Callable[[float], Armijo] = field(default=Filter, kw_only=True)
     penalty: Callable[[Iterate, float], Penalty] = field(default=Penalty, kw_only=True)
@@ -69,7 +83,8 @@ class Barrier:
         barrier, margin = self.barrier, self.margin
         if context.warm:
             barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
-        if start := InteriorPoint.near(iterate, margin, context.system):
+        start = InteriorPoint.continuing(iterate, barrier) if self.continues else None
+        if start := start or InteriorPoint.near(iterate, margin, context.system):
             yield from _Path(self, start, barrier, context).moves()
 
 
@@ -89,7 +104,9 @@ class _Path:
         self._hook, self._context = hook, context
         self._point, self._barrier = point, barrier
         self._penalty = hook.penalty(point.iterate, hook.stabilization * barrier)
-        self._acceptance = hook.acceptance(point.violation)
+        self._acceptance = Informed(hook.acceptance(point.violation), self._penalty)
+        self._rule_arguments = (context,) if _takes_context(hook.rule) else ()
+        self._crawling, self._most_multiplier = 0, 1.0
         self._limit_by_subproblem()
 
     def moves(self) -> Iterator[Move]:
@@ -105,6 +122,8 @@ class _Path:
                 self._update_barrier()
             if not self._update_penalty():
                 return
+            if self._hook.elastic and blocked >= _JAM:
+                self._soften()
             reached = self._newton_step() if tries_newton else None
             tries_newton = reached is not None
             if (reached := reached or self._line_search()) is None:
@@ -116,7 +135,8 @@ class _Path:
 
     def _update_barrier(self) -> None:
         point, penalty = self._point, self._penalty
-        barrier = max(self._hook.rule.update(point, self._barrier), 1e-3 * point.least_barrier)
+        barrier = self._hook.rule.update(point, self._barrier, *self._rule_arguments)
+        barrier = max(barrier, 1e-3 * point.least_barrier)
         if barrier != self._barrier:
             self._barrier, penalty.center = barrier, point.iterate.multipliers
             self._acceptance.clear()
@@ -136,6 +156,16 @@ class _Path:
         gaps = penalty.estimate(point.residual) - point.iterate.multipliers[: point.residual.size]
         error = max(point.dual_error(barrier), penalty.weight * largest(gaps))
         return error > max(point.largest_residual, barrier) or penalty.tighten(point.iterate)
+
+    def _soften(self) -> None:
+        """Change to a plain quadratic penalty, so soft that its multipliers r/μ are moderate."""
+        point, penalty, most = self._point, self._penalty, self._most_multiplier
+        if penalty.weight < (weight := point.largest_residual / most):
+            iterate = point.iterate.with_multipliers(point.iterate.multipliers.clip(-most, most))
+            self._point = InteriorPoint(iterate, point.slacks, point.outputs)
+            penalty.weight, penalty.center = weight, 0 * iterate.multipliers
+            self._most_multiplier *= _ELASTIC_GROWTH
+            self._acceptance.clear()
 
     def _newton_step(self) -> _Reached | None:
         """The step without stabilization or shift, if it is long and does what it promises."""
@@ -177,6 +207,11 @@ class _Path:
         for halvings in range(_HALVINGS):
             trial = step.point_at(length)
             is_accepted = passes(trial)
+            if not is_accepted and self._crawling >= _CRAWL:
+                rise = trial.measures(barrier, penalty).objective - here.objective
+                if is_accepted := _is_maratos(point, trial, rise):
+                    self._acceptance.clear()
+                    self._crawling = -1
             if not (is_accepted or halvings) and point.violation < trial.violation < math.inf:
                 corrected = self._hook.step(point, barrier, penalty)
                 curvature = (trial.residual - point.residual) / length - step.residual_step
@@ -184,6 +219,7 @@ class _Path:
                 trial = corrected.point_at(corrected.longest)
                 is_accepted = passes(trial)
             if is_accepted:
+                self._crawling = self._crawling + 1 if halvings >= _MANY_HALVINGS else 0
                 if trial.violation > barrier:
                     predicted = point.residual + step.residual_step
                     lasting = min(math.sqrt(predicted.dot(predicted)), trial.violation)
@@ -191,6 +227,18 @@ class _Path:
                 return _Reached(trial, weight, length, step.longest < _BLOCKED_STEP)
             length /= 2
         return None
+
+
+def _takes_context(rule: BarrierRule) -> bool:
+    return type(rule) is not Monotone and "context" in inspect.signature(rule.update).parameters
+
+
+def _is_maratos(point: InteriorPoint, trial: InteriorPoint, rise: float) -> bool:
+    """Whether the violation stays modest, and accounts for any rise in the objective."""
+    prices = np.abs(trial.iterate.multipliers[: point.residual.size])
+    is_explained = rise <= prices.dot(np.abs(point.residual) + np.abs(trial.residual))
+    is_modest = trial.violation <= max(_MODEST_VIOLATION, point.violation)
+    return bool(is_modest and is_explained and trial.iterate.is_finite)
 
 
 def _is_consistent(point: InteriorPoint, step: BarrierStep) -> bool:

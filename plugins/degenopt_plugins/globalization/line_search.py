@@ -6,6 +6,7 @@ from typing import ClassVar
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, parameter
+from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Filter, Penalty
 
@@ -27,7 +28,7 @@ class MeritSearch:
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         penalty, standstill = self.penalty(iterate, self.weight), 0
-        acceptance = self.acceptance(penalty.measures(iterate).violation)
+        acceptance = Informed(self.acceptance(penalty.measures(iterate).violation), penalty)
         while standstill < STANDSTILL and penalty.before_step(iterate, context):
             weight, found = penalty.weight, search(iterate, penalty, acceptance, context)
             if found is None:

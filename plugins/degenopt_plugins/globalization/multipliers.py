@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, largest, parameter
+from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Penalty
 
@@ -42,7 +43,7 @@ class MethodOfMultipliers:
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         penalty, previous, standstill = self.penalty(iterate, self.weight), math.inf, 0
-        acceptance = self.acceptance(penalty.measures(iterate).violation)
+        acceptance = Informed(self.acceptance(penalty.measures(iterate).violation), penalty)
         while standstill < STANDSTILL:
             tolerance, start = _INNER_ACCURACY * min(1.0, context.eta(iterate)), iterate
             for _ in range(_INNER_ITERATIONS):

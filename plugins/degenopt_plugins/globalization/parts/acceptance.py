@@ -38,7 +38,11 @@ class Armijo:
         self.most_violation = _MOST_VIOLATION * max(1.0, violation)
 
     def clear(self) -> None:
-        """Forget earlier points, because the objective has changed."""
+        """Forget earlier points, because the function that they were measured by has changed."""
+
+    def merit_changed(self) -> None:
+        """Called before `accepts` whenever μ or the center has changed, but not the objective."""
+        self.clear()
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
         """Whether to go from `here` to `trial`, which is at this fraction of the step."""
@@ -64,6 +68,9 @@ class Filter(Armijo):
 
     def clear(self) -> None:
         self._entries.clear()
+
+    def merit_changed(self) -> None:
+        """The entries hold no merit, so they stay. A subclass that remembers one must forget it."""
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
         is_candidate = length >= _SHORTEST and self._is_usable(trial) and self._is_new(trial)

@@ -9,6 +9,12 @@ from degenopt_plugins.globalization.parts.interior_point import InteriorPoint
 
 
 class BarrierRule(Protocol):
+    """How τ changes. It is asked once before each step, and keeps no state.
+
+    An `update` that has a third parameter, named `context`, also gets the run's. It may then probe
+    with a `BarrierStep` and `context.system`, which the hook factorizes anew afterwards.
+    """
+
     def update(self, point: InteriorPoint, barrier: float) -> float:
         """The τ > 0 for the next step, given the last. The hook keeps it above rounding level."""
 

@@ -23,15 +23,26 @@ _OFF_CENTER = 1e4  # the most by which s∘λ may differ from τ, so that λ/s s
 
 
 class BarrierStep:
-    """A step from a point, and how far it may go before a slack or a multiplier gets near 0."""
+    """A step from a point, and how far it may go before a slack or a multiplier gets near 0.
+
+    Attributes
+    ----------
+    point, barrier, penalty
+        What it was made from.
+    softness
+        That of the Newton system, which must be factorized before `solve`.
+    direction, dual_step, slack_step, residual_step
+        After `solve`: Δz; Δλ for all rows; Δs for the inequalities; and the change in r.
+    longest, dual_length
+        The lengths that keep the slacks, and the multipliers, positive.
+    """
 
     def __init__(self, point: InteriorPoint, barrier: float, penalty: Penalty) -> None:
         iterate, form = point.iterate, point.iterate.form
         e, k = form.equalities, form.general
-        self._point, self._barrier, self._penalty = point, barrier, penalty
+        self.point, self.barrier, self.penalty = point, barrier, penalty
         self._signed = iterate.multipliers[e:]
         self._ratios = point.slacks / self._signed
-        self._centering = barrier / self._signed - point.slacks
         pull = iterate.transposed.dot(~form.is_equality * (SLACK_COST * barrier))
         self._descent = pull - iterate.lagrangian_gradient
         self.softness = np.zeros(form.rows)
@@ -41,43 +52,54 @@ class BarrierStep:
             penalty.weight * (iterate.multipliers[:k] - penalty.center[:k]) - point.residual
         )
 
-    def solve(self, system: NewtonSystem, curvature: Vector | None = None) -> None:
-        """Compute the step; with the constraints' `curvature`, its second-order correction."""
-        point = self._point
+    def solve(
+        self,
+        system: NewtonSystem,
+        curvature: Vector | None = None,
+        *,
+        products: Vector | float | None = None,
+    ) -> None:
+        """Compute the step; with the constraints' `curvature`, its second-order correction.
+
+        It aims at s∘λ = `products`, or τ. Mehrotra's predictor has 0, and his corrector
+        τ − Δs∘Δλ. One factorization serves any number of calls.
+        """
+        point = self.point
         form = point.iterate.form
         e, k = form.equalities, form.general
         bottom = np.zeros(form.rows)
         bottom[:k] = self._gaps if curvature is None else self._gaps - curvature
-        bottom[e:] -= self._centering
-        self.direction, self._dual = system.solve(self._descent, bottom)
-        self._slack_step = self._centering - self._ratios * self._dual[e:]
-        self._relative = self._slack_step / point.slacks
-        self.residual_step = self._gaps + self._penalty.weight * self._dual[:k]
-        fraction = min(max(_FRACTION, 1 - self._barrier), _MOST_FRACTION)
+        centering = (self.barrier if products is None else products) / self._signed - point.slacks
+        bottom[e:] -= centering
+        self.direction, self.dual_step = system.solve(self._descent, bottom)
+        self.slack_step = centering - self._ratios * self.dual_step[e:]
+        self._relative = self.slack_step / point.slacks
+        self.residual_step = self._gaps + self.penalty.weight * self.dual_step[:k]
+        fraction = min(max(_FRACTION, 1 - self.barrier), _MOST_FRACTION)
         self.longest = to_boundary(self._relative, fraction)
-        self._dual_length = to_boundary(self._dual[e:] / self._signed, fraction)
+        self.dual_length = to_boundary(self.dual_step[e:] / self._signed, fraction)
 
     def slopes(self) -> Slopes:
-        point = self._point
+        point = self.point
         objective = point.iterate.gradient.dot(self.direction)
-        objective -= self._barrier * np.add.reduce(self._relative - SLACK_COST * self._slack_step)
-        merit = objective + self._penalty.estimate(point.residual).dot(self.residual_step)
+        objective -= self.barrier * np.add.reduce(self._relative - SLACK_COST * self.slack_step)
+        merit = objective + self.penalty.estimate(point.residual).dot(self.residual_step)
         return Slopes(float(objective), float(merit))
 
     def point_at(self, length: float) -> InteriorPoint:
-        iterate, penalty = self._point.iterate, self._penalty
+        iterate, penalty = self.point.iterate, self.penalty
         e, k = iterate.form.equalities, iterate.form.general
-        multipliers = iterate.multipliers + self._dual_length * self._dual
+        multipliers = iterate.multipliers + self.dual_length * self.dual_step
         trial = iterate.moved(iterate.x + length * self.direction, multipliers)
-        if outputs := self._point.outputs:
+        if outputs := self.point.outputs:
             trial = outputs.reset(trial)
-        slacks = self._point.slacks + length * self._slack_step
+        slacks = self.point.slacks + length * self.slack_step
         if k > e:  # raising a slack this far can only lower the merit function
             lifted = -penalty.weight * penalty.center[e:k] - trial.values[e:k]
             np.maximum(slacks[: k - e], lifted, out=slacks[: k - e])
-        central, signed = self._barrier / slacks, multipliers[e:]
+        central, signed = self.barrier / slacks, multipliers[e:]
         # A slack that blocks the step all but vanishes. Raising its multiplier to match would undo
         # stationarity, so none is raised past its central value of before.
-        least = np.minimum(central / _OFF_CENTER, self._barrier / self._point.slacks)
+        least = np.minimum(central / _OFF_CENTER, self.barrier / self.point.slacks)
         np.minimum(np.maximum(signed, least), central * _OFF_CENTER, out=signed)
         return InteriorPoint(trial, slacks, outputs)

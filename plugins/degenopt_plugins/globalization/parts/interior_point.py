@@ -15,6 +15,8 @@ SLACK_COST = 1e-5
 _ORDINARY_MULTIPLIER = 100.0  # dual errors count relative to multipliers that are larger
 _LEAST_BARRIER = 1e-14  # rounding level, in the user's units or ours
 _PLAUSIBLE_MULTIPLIER = 1e3  # a larger estimate at the start says more about the start
+_LEAST_PRODUCT = 0.1  # the share of τ below which s∘λ would block the first steps
+_LEAST_SLACK = 1e-100  # where bounds are so close together that rounding leaves none
 
 
 class InteriorPoint:
@@ -52,7 +54,7 @@ class InteriorPoint:
             return None
         if outputs := Outputs.of(start):
             start = outputs.reset(start)
-        slacks = np.maximum(-start.values[e:], 1e-100)
+        slacks = np.maximum(-start.values[e:], _LEAST_SLACK)
         slacks[: k - e] = np.maximum(slacks[: k - e], margin * form.limit_sizes[e:k])
 
         # With a large shift, Newton's multipliers for the equalities are the least-squares ones.
@@ -64,6 +66,25 @@ class InteriorPoint:
                 if largest(estimates) <= _PLAUSIBLE_MULTIPLIER and other.is_finite:
                     start = other
         return cls(start, slacks, outputs)
+
+    @classmethod
+    def continuing(cls, iterate: Iterate, barrier: float) -> "InteriorPoint | None":
+        """The point with its multipliers, moved only so far that no s∘λ is far below τ."""
+        form, least = iterate.form, _LEAST_PRODUCT * barrier
+        e, k = form.equalities, form.general
+        slacks = least / np.maximum(iterate.multipliers[e:], math.sqrt(barrier))
+        lower, upper = form.problem.lower.copy(), form.problem.upper.copy()
+        columns, is_upper = form.bound_variables, form.bound_signs > 0
+        margins = np.minimum(slacks[k - e :], (upper - lower)[columns] / 4)
+        lower[columns[~is_upper]] += margins[~is_upper]
+        upper[columns[is_upper]] -= margins[is_upper]
+        start = iterate.moved(np.clip(iterate.x, lower, upper), iterate.multipliers)
+        slacks[k - e :] = _LEAST_SLACK
+        slacks = np.maximum(slacks, -start.values[e:])
+        multipliers = iterate.multipliers.copy()
+        multipliers[e:] = np.maximum(multipliers[e:], least / slacks)
+        start = start.with_multipliers(multipliers)
+        return cls(start, slacks, Outputs.of(start)) if start.is_finite else None
 
     @property
     def products(self) -> Vector:

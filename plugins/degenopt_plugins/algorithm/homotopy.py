@@ -1,0 +1,154 @@
+"""Complementarity pairs: relax, tighten, identify the branch, and finish on it."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from degenopt.protocols import Context, Iterate, Mask, Move, Vector, largest, parameter
+from degenopt_plugins.algorithm._progress import Progress
+from degenopt_plugins.algorithm.endgame import Endgame
+from degenopt_plugins.globalization.barrier import Barrier
+
+_LEAST_SLACK = 1e-12  # below this s, rounding would decide between the sides
+_TIGHT = 2e-3  # from this s down, pairs seldom change sides, and the multipliers carry over
+_WARM_SLACK = 1e-4  # the first s after a warm start, which is not to be smoothed away
+_STAGE_ACCURACY = 1e-4  # a rougher solution has often not yet chosen among the local minima
+_SHARE_OF_SLACK = 0.1  # for τ and for a violation, so that the relaxed corner stays in sight
+_MARGIN = 1e-3  # from the bounds, for a stage that does not keep the multipliers
+_ORDINARY_MULTIPLIER = 100.0  # L_z counts relative to multipliers that are larger
+_WAYSIDE_VIOLATION = 1.0  # curved rows are violated so much while the objective falls steadily
+_SETTLED = 0.01  # the share of the pairs that may still change between two identifications
+_BRANCH_PATIENCE = 15  # the right branch converges fast, and a wrong one is often infeasible
+_FINISH = Endgame(adjust_first=False)
+
+
+@frozen
+class Homotopy:
+    """Solve with G·H ≤ s for ever smaller s (Scholtes, 2001), and finish on the branch that shows.
+
+    A relaxed problem has an interior, and lets a pair change sides; each starts from the last one's
+    solution. As the paper does for inequalities, a side is identified as zero if it is at most
+    η^τ, where η is the error bound with min(G, H) in the products' place. Once s is small, and no
+    pair is biactive or the sets have settled, the smaller side of each is held at zero. That leaves
+    an ordinary problem, which sSQP finishes. If it fails, the tightening goes on.
+
+    A problem without pairs is its own branch.
+
+    Parameters
+    ----------
+    slack, factor
+        The first s, in the run's scaling, and its fall from one stage to the next.
+    tau
+        The exponent of the threshold.
+    patience
+        A relaxed problem is given up after this many iterations without progress.
+    barrier
+        The hook of the first stage; later ones get its like, with τ and the margin fitted to s.
+        None, or a globalization that the user has chosen, gives every stage the run's own hook.
+    """
+
+    slack: float = parameter(1.0, "(0, inf)")
+    factor: float = parameter(0.1, "(0, 1)")
+    tau: float = parameter(0.8, "(0, 1)")
+    patience: int = parameter(100, "[1, inf]")
+    barrier: Barrier | None = field(default=Barrier(margin=0.1, elastic=True), kw_only=True)
+
+    def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        if not iterate.form.problem.pairs:
+            yield from _FINISH.run(iterate, context)
+            return
+        slack, hook, earlier = self.slack, self.barrier, None
+        if context.warm:
+            slack = min(slack, _WARM_SLACK)
+            hook = self._hook_for(slack)
+            yield from _on_branch(iterate, _with(hook, context), warm=True)
+        while slack >= _LEAST_SLACK:
+            found = yield from self._stage(iterate, slack, _with(hook, context))
+            if found is None:
+                return
+            iterate, error = found
+            sides = _sides(iterate)
+            is_zero = sides <= max(error, sides.min(axis=0).max()) ** self.tau
+            if slack <= _TIGHT and _is_settled(is_zero, earlier):
+                yield from _on_branch(iterate, _with(self._hook_for(slack), context), warm=False)
+            slack, earlier = self.factor * slack, is_zero
+            hook = self._hook_for(slack)
+
+    def _stage(
+        self, start: Iterate, slack: float, context: Context
+    ) -> Generator[Move, None, tuple[Iterate, float] | None]:
+        """Returns its last point with the relaxed problem's error, unless that is infeasible."""
+        problem = start.form.problem
+        lower, upper = problem.limits
+        upper[problem.pairs.products] = slack * _units(start).prod(axis=0)
+        accuracy = max(min(slack, _STAGE_ACCURACY), context.tol)
+        progress, found = Progress(self.patience, _WAYSIDE_VIOLATION), None
+        moves = context.run_on(problem.within(lower, upper), start, "hook-only", warm=context.warm)
+        for move in moves:
+            yield evolve(move, phase="relaxed")
+            relaxed = move.modified or move.iterate
+            error = _barrier_error(relaxed)
+            is_feasible = largest(relaxed.violation) <= max(_SHARE_OF_SLACK * slack, accuracy)
+            found = (move.iterate, error) if is_feasible else None
+            if error <= accuracy or not progress.goes_on(relaxed, context):
+                break
+        return found
+
+    def _hook_for(self, slack: float) -> Barrier | None:
+        return self.barrier and evolve(
+            self.barrier,
+            barrier=_SHARE_OF_SLACK * slack,
+            margin=_MARGIN,
+            elastic=False,
+            continues=slack <= _TIGHT,
+        )
+
+
+def _with(hook: Barrier | None, context: Context) -> Context:
+    """One of ours has its τ and its margin as they are given, which a warm context would cut."""
+    if hook is None or "globalization" in context.chosen:
+        return context
+    inner = context.using(globalization=hook)
+    inner.warm = False
+    return inner
+
+
+def _on_branch(start: Iterate, context: Context, warm: bool) -> Iterator[Move]:
+    """With the smaller side of each pair held at zero, if its limits let it get there."""
+    problem, progress = start.form.problem, Progress(_BRANCH_PATIENCE)
+    sides = np.where(problem.pairs.least_sides(*problem.limits) <= 0, _sides(start), np.inf)
+    held = sides.argmin(axis=0) == [[0], [1]]
+    branch = problem.within(*problem.pairs.closed(*problem.limits, held))
+    for move in context.run_on(branch, start, _FINISH, warm=warm):
+        yield move
+        if not progress.goes_on(move.modified or move.iterate, context):
+            return
+
+
+def _units(iterate: Iterate) -> Vector:
+    """The amount of each side that the run's scaling takes for 1."""
+    form, pairs = iterate.form, iterate.form.problem.pairs
+    scales = np.ones(form.lower.size)
+    if form.constraint_scales is not None:
+        scales[: form.problem.m] = form.constraint_scales
+    return np.asarray(np.abs(pairs.factors) / scales[pairs.entries])
+
+
+def _sides(iterate: Iterate) -> Vector:
+    """G and H in those units."""
+    return np.asarray(iterate.form.problem.pairs.sides(iterate.evaluation.values) / _units(iterate))
+
+
+def _is_settled(is_zero: Mask, earlier: Mask | None) -> bool:
+    if not is_zero.all(axis=0).any():
+        return True
+    return earlier is not None and bool((is_zero != earlier).any(axis=0).mean() <= _SETTLED)
+
+
+def _barrier_error(iterate: Iterate) -> float:
+    """The KKT error with complementarity as a product, which falls as fast as τ does."""
+    e, multipliers = iterate.form.equalities, iterate.multipliers
+    size = max(iterate.slope_size, largest(multipliers) / _ORDINARY_MULTIPLIER)
+    products = largest(multipliers[e:] * iterate.values[e:]) / iterate.slope_size
+    return max(largest(iterate.lagrangian_gradient) / size, largest(iterate.violation), products)
