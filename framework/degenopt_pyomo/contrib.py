@@ -20,6 +20,7 @@ from pyomo.core.expr import replace_expressions, value
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
+from degenopt_pyomo._pairs import written_as_pairs
 from degenopt_pyomo._run import DESCRIPTION, solve_logged, version
 
 _STOPS = {
@@ -78,11 +79,12 @@ def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
         path.open("w", encoding="utf-8", newline="\n") as nl,
         path.with_suffix(".row").open("w", encoding="utf-8") as rows,
         path.with_suffix(".col").open("w", encoding="utf-8") as columns,
+        written_as_pairs(model) as has_pairs,
     ):
-        labels = config.symbolic_solver_labels
-        info = NLWriter().write(
-            model, nl, rows, columns, config=config.writer_config, symbolic_solver_labels=labels
-        )
+        # The writer's presolve would eliminate the variables and rows that pairs refer to.
+        settings = {"symbolic_solver_labels": config.symbolic_solver_labels}
+        settings |= {"linear_presolve": False} if has_pairs else {}
+        info = NLWriter().write(model, nl, rows, columns, config=config.writer_config, **settings)
     answer, result = sol.ASLSolFileData(), None
     if info.variables:
         limit = {} if config.time_limit is None else {"time_limit": config.time_limit}

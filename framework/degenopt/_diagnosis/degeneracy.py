@@ -6,9 +6,10 @@ import numpy as np
 
 from degenopt._diagnosis import findings
 from degenopt._diagnosis.geometry import Geometry
+from degenopt._diagnosis.pairs import Branch
 from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.report import TITLES, Finding
-from degenopt._diagnosis.tables import Section, Suspicion, Table, names_table, shortened
+from degenopt._diagnosis.tables import Section, Suspicion, Table, counted, names_table, shortened
 from degenopt._method.context import Context
 
 _WORDS = {True: "holds", False: "fails", None: "undecided"}
@@ -33,7 +34,9 @@ _RANGES = 4  # each takes two LPs, so an abridged report has no more
 class Degeneracy:
     """Which inequalities are active and how, and the five conditions."""
 
-    def __init__(self, point: Measured, context: Context, has_objective: bool) -> None:
+    def __init__(
+        self, point: Measured, context: Context, has_objective: bool, branch: Branch | None = None
+    ) -> None:
         self.geometry = geometry = Geometry(point, context)
         found = [
             findings.licq(geometry),
@@ -42,6 +45,9 @@ class Degeneracy:
             findings.unique_multipliers(geometry, has_objective),
             findings.curvature(geometry, has_objective, context),
         ]
+        self._biactive = branch.named("both") if branch else []
+        if branch is not None:
+            found[-1] = branch.second_order(found[-1])
         self.findings = {it.condition: it for it in found}
         self._relevant = [it for it in found if has_objective or it.condition in _OF_CONSTRAINTS]
         self._has_objective = has_objective
@@ -55,6 +61,9 @@ class Degeneracy:
     @property
     def verdict(self) -> str:
         failures = [_FAILURES[it.condition] for it in self._relevant if it.verdict is False]
+        failures += [f"{counted(len(self._biactive), 'pair')} with both sides zero"] * bool(
+            self._biactive
+        )
         doubts = [_DOUBTS[it.condition] for it in self._relevant if it.verdict is None]
         sentences = [
             f"{word}: {'; '.join(parts)}."

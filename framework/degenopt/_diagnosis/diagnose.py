@@ -7,12 +7,14 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import ArrayLike
 
+from degenopt._check import check_optimality
 from degenopt._diagnosis import sizes
 from degenopt._diagnosis.conflict import Conflict
 from degenopt._diagnosis.degeneracy import Degeneracy
 from degenopt._diagnosis.equalities import Equalities
+from degenopt._diagnosis.pairs import Branch, branch_at
 from degenopt._diagnosis.place import ROUNDING, Place
-from degenopt._diagnosis.refine import RADIUS, residual
+from degenopt._diagnosis.refine import RADIUS, distance, residual
 from degenopt._diagnosis.report import Diagnosis
 from degenopt._diagnosis.structure import Structure
 from degenopt._diagnosis.tables import Section, Suspicion
@@ -62,13 +64,34 @@ def diagnose(
     context = Context("polish", tol=1e-15, warm=True, active_set="ffk", adjuster="none", lp=lp)
     is_own = result_or_x is None or is_pyomo_object(result_or_x)  # a solved model holds its point
     with np.errstate(all="ignore"):
-        place = Place(problem, problem.x0 if is_own else result_or_x, multipliers, context)
+        place, branch = _placed(
+            problem, problem.x0 if is_own else result_or_x, multipliers, context
+        )
         if is_own and not (place.is_near_kkt_point or place.raises or place.run):
             with suppress(UndefinedError):
-                place = Place(problem, solve(problem), None, context)
+                place, branch = _placed(problem, solve(problem), None, context)
         if place.status is not None:
             place.note_undefined(undefined_functions(problem, problem.x0), "at the starting point")
-        return _gathered(problem, place, context)
+        return _gathered(problem, place, branch, context)
+
+
+def _placed(
+    problem: Problem, given: Any, multipliers: Any, context: Context
+) -> tuple[Place, Branch | None]:
+    """With pairs that hold, the place is in the problem without their products."""
+    branch = branch_at(problem, given, multipliers)
+    if branch is None or branch.problem is None:
+        place = Place(problem, given, multipliers, context, may_refine=branch is None)
+        return place, branch
+    place = Place(branch.problem, branch.x, branch.y, context)
+    if not place.is_near_kkt_point:
+        return Place(problem, given, multipliers, context, may_refine=False), branch
+    if place.point is not None:
+        place.distance = distance(place.point.iterate, branch.given)
+    if not branch.verdict:
+        verdict = check_optimality(problem, place.x)
+        place.refutation = verdict if verdict.better is not None else place.refutation
+    return place, branch
 
 
 @frozen(slots=False)
@@ -89,7 +112,7 @@ class _Sections:
         return self._made[everything]
 
 
-def _gathered(problem: Problem, place: Place, context: Context) -> Diagnosis:
+def _gathered(problem: Problem, place: Place, branch: Branch | None, context: Context) -> Diagnosis:
     """The sections stand in the order in which their faults are best mended."""
     suspicion, point = Suspicion(problem.constraint_names), place.point
     structure = Structure(problem, place.x, suspicion)
@@ -110,8 +133,11 @@ def _gathered(problem: Problem, place: Place, context: Context) -> Diagnosis:
         found |= {"conflict": conflict.names, "relaxations": conflict.gives}
         faults += conflict.sections(suspicion)
     if point is not None and place.is_near_kkt_point:
-        degeneracy = Degeneracy(point, context, structure.has_objective)
+        degeneracy = Degeneracy(point, context, structure.has_objective, branch)
         found |= _classification(degeneracy)
+    if branch is not None:
+        faults.append(branch.section(degeneracy.findings["licq"].verdict if degeneracy else None))
+        found |= {"pairs": branch.zero, "stationarity": branch.verdict.stationarity}
     if point is not None:
         accuracy = degeneracy.geometry.accuracy if degeneracy else ROUNDING
         equalities = Equalities(point, accuracy, suspicion)

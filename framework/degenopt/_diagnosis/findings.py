@@ -57,7 +57,7 @@ def mfcq(geometry: Geometry, has_objective: bool) -> Finding:
             False,
             f"No feasible direction moves strictly inside {shortened(names, most=3)}.",
             advice + "Remove a bound that the equalities already imply, write opposed inequalities "
-            "as one equality, and relax a complementarity product to G·H ≤ ε.",
+            "as one equality, and state a product G·H ≤ 0 as a complementarity pair.",
             named_weights(geometry, ray.rows, ray.weights),
         )
     if geometry.unconfirmed:

@@ -33,7 +33,14 @@ class Place:
     `point` is None if the functions raise an exception there.
     """
 
-    def __init__(self, problem: Problem, given: Any, multipliers: Any, context: Context) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        given: Any,
+        multipliers: Any,
+        context: Context,
+        may_refine: bool = True,
+    ) -> None:
         is_result = isinstance(given, Result)
         self.run: Result | None = given if is_result else None
         self.status = self.run and self.run.status
@@ -56,6 +63,8 @@ class Place:
             with_good_multipliers(measured(start, self.x).iterate, context), self.x
         )
         self.distance = distance(self.point.iterate, self.x)
+        if not may_refine:
+            return
         y = (
             multipliers
             if multipliers is not None or not is_result

@@ -82,6 +82,10 @@ class Diagnosis:
         The largest derivative of each constraint and variable for which that is far from 1.
     residuals
         Away from a KKT point, the largest violations; if there are none, the unbalanced slopes.
+    pairs, stationarity
+        For each complementarity pair, its side that is zero: "G", "H", "both" or "neither"; and
+        at a solution, "strong" or "B". With pairs, the conditions and the multipliers are those
+        of the constraints and the sides, without the products.
     """
 
     near_kkt_point: bool
@@ -110,12 +114,24 @@ class Diagnosis:
     badly_scaled: dict[str, float] = field(factory=dict, kw_only=True)
     residuals: dict[str, float] = field(factory=dict, kw_only=True)
     _sections: Callable[[bool], list[Section]] = field(default=_no_sections, kw_only=True)
+    pairs: dict[str, str] = field(factory=dict, kw_only=True)
+    stationarity: str | None = field(default=None, kw_only=True)
 
     licq = _verdict("licq")
     mfcq = _verdict("mfcq")
     strict_complementarity = _verdict("strict_complementarity")
     unique_multipliers = _verdict("unique_multipliers")
     second_order = _verdict("second_order")
+
+    @property
+    def biactive(self) -> set[str]:
+        """The complementarity pairs with both sides zero."""
+        return {name for name, zero in self.pairs.items() if zero == "both"}
+
+    @property
+    def mpcc_licq(self) -> bool | None:
+        """Whether the active constraints and the zero sides have independent gradients."""
+        return self.findings["licq"].verdict if self.pairs and self.findings else None
 
     @cached_property
     def multiplier_ranges(self) -> dict[str, tuple[float, float]]:
@@ -134,9 +150,8 @@ class Diagnosis:
     def to_dict(self) -> dict[str, Any]:
         """The diagnosis in JSON's types; the infinities are "Infinity" and "-Infinity"."""
         stored = [it.name for it in fields(Diagnosis) if not it.name.startswith("_")]
-        content = {
-            it: getattr(self, it) for it in (*stored, *TITLES, "multiplier_ranges", "summary")
-        }
+        derived = *TITLES, "multiplier_ranges", "summary", "biactive", "mpcc_licq"
+        content = {it: getattr(self, it) for it in (*stored, *derived)}
         content["findings"] = {name: asdict(it) for name, it in self.findings.items()}
         return dict(plain({"format": 1, **content}))
 

@@ -14,19 +14,22 @@ from degenopt.testing._checks import (
     check_linear_solver,
     check_lp,
     check_method,
+    check_pairs,
     check_qp,
     check_subproblem,
 )
 from degenopt.testing._generate import FAMILIES, degenerate_problem
 from degenopt.testing._ladder import assert_bounded, assert_eventually, assert_superlinear
 from degenopt.testing._optima import KnownOptimum, known_optima, known_optimum
-from degenopt.testing._strategies import degenerate_problems
+from degenopt.testing._pairs import KnownPairs, complementarity_problem
+from degenopt.testing._strategies import complementarity_problems, degenerate_problems
 from degenopt.testing._truth import KnownProblem
 
 __all__ = [
     "FAMILIES",
     "ConformanceError",
     "KnownOptimum",
+    "KnownPairs",
     "KnownProblem",
     "assert_bounded",
     "assert_eventually",
@@ -40,8 +43,11 @@ __all__ = [
     "check_linear_solver",
     "check_lp",
     "check_method",
+    "check_pairs",
     "check_qp",
     "check_subproblem",
+    "complementarity_problem",
+    "complementarity_problems",
     "degenerate_problem",
     "degenerate_problems",
     "known_optima",

@@ -13,6 +13,7 @@ from degenopt._run.driver import Driver
 from degenopt._run.start import first_iterate
 from degenopt.testing._ladder import NotApplicable, require
 from degenopt.testing._optima import KnownOptimum
+from degenopt.testing._pairs import KnownPairs
 from degenopt.testing._role_properties import flattened, row_residuals, splits_at_a_vertex
 from degenopt.testing._truth import KnownProblem
 
@@ -123,3 +124,11 @@ def gives_no_false_verdict(known: KnownOptimum, context: Context) -> None:
     require(result.status not in ("infeasible", "unbounded"), f"it ends {result.status}")
     gap = known.gap(result.x)
     require(not result.success or gap <= 1e-3, f"it calls a point optimal that is off by {gap:.3g}")
+
+
+def solves_with_exact_pairs(known: KnownPairs, context: Context) -> None:
+    """A run reaches the only local solution, and names its kind of stationarity."""
+    result = Driver(context.modelled(Iterate.at(known.problem)), context, 500).run()
+    error = largest(result.x - known.solution)
+    require(result.success and error <= 1e-6, f"it ends {result.status} at distance {error:.3g}")
+    require(result.stationarity == known.stationarity, f"it calls that {result.stationarity}")

@@ -17,7 +17,8 @@ from degenopt.testing import _backend_properties as backends
 from degenopt.testing import _role_properties as five
 from degenopt.testing._ladder import NotApplicable
 from degenopt.testing._optima import KnownOptimum, known_optima
-from degenopt.testing._strategies import degenerate_problems
+from degenopt.testing._pairs import KnownPairs
+from degenopt.testing._strategies import complementarity_problems, degenerate_problems
 from degenopt.testing._truth import KnownProblem
 
 Property = Callable[[Any, Context], None]
@@ -43,6 +44,7 @@ _PROPERTIES: dict[str, tuple[Property, ...]] = {
         backends.solves_from_a_cold_start,
         backends.gives_no_false_verdict,
     ),
+    "pairs": (backends.solves_with_exact_pairs,),
     "hessian_model": (
         five.is_symmetric_and_finite,
         five.matches_the_curvature,
@@ -65,7 +67,10 @@ class ConformanceError(AssertionError):
     """A component broke a property. `property` is its name, and `problem` a small example."""
 
     def __init__(
-        self, message: str, property: str = "", problem: KnownProblem | KnownOptimum | None = None
+        self,
+        message: str,
+        property: str = "",
+        problem: KnownProblem | KnownOptimum | KnownPairs | None = None,
     ):
         super().__init__(message)
         self.property, self.problem = property, problem
@@ -76,6 +81,8 @@ def _problems(check: Property, wide: bool) -> Any:
     shapes = _WIDE if wide and check not in _DENSE_ONLY else {}
     if check is backends.gives_no_false_verdict:
         return known_optima()
+    if check is backends.solves_with_exact_pairs:
+        return complementarity_problems()
     if check is five.resolves_a_narrow_gap:
         return degenerate_problems(inactive=(1, 2), gap=1e-6, scaling=1.0)
     if check is five.splits_at_a_vertex:
@@ -98,8 +105,9 @@ def _alone(role: str, choice: Any) -> Any:
 
 def _check(role: str, component: Any, examples: int, seed: int, wide: bool) -> dict[str, str]:
     hypothesis = import_extra("hypothesis", "testing")
+    properties, role = _PROPERTIES[role], "method" if role == "pairs" else role
     component = _alone(role, component)
-    outcomes = {check.__name__: "holds" for check in _PROPERTIES[role]}
+    outcomes = {check.__name__: "holds" for check in properties}
     for name in getattr(component, "lacks", ()):
         if name not in outcomes:
             raise unknown("property in `lacks`", name, outcomes)
@@ -115,7 +123,7 @@ def _check(role: str, component: Any, examples: int, seed: int, wide: bool) -> d
         verbosity=hypothesis.Verbosity.quiet,
         suppress_health_check=list(hypothesis.HealthCheck),
     )
-    for check in _PROPERTIES[role]:
+    for check in properties:
         if outcomes[check.__name__] == "holds":
             test = hypothesis.given(_problems(check, wide))(_as_test(check, role, component))
             try:
@@ -227,6 +235,11 @@ def check_method(
 ) -> dict[str, str]:
     """Check that a whole method solves degenerate problems, and gives no false verdict."""
     return _check("method", component, examples, seed, wide)
+
+
+def check_pairs(component: Method | str, *, examples: int = 50, seed: int = 0) -> dict[str, str]:
+    """Check that a whole method solves problems with complementarity pairs, and exactly."""
+    return _check("pairs", component, examples, seed, False)
 
 
 def check_hessian_model(

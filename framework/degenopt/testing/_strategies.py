@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from degenopt._errors import InputError, import_extra
 from degenopt.testing._generate import CURVATURES, Curvature, degenerate_problem, least_variables
+from degenopt.testing._pairs import KnownPairs, complementarity_problem
 from degenopt.testing._truth import KnownProblem
 
 if TYPE_CHECKING:
@@ -81,4 +82,24 @@ def degenerate_problems(
         )
 
     strategy: SearchStrategy[KnownProblem] = st.composite(build)()
+    return strategy
+
+
+def complementarity_problems(most: int = 3) -> "SearchStrategy[KnownPairs]":
+    """Draws of `complementarity_problem`, with up to so many pairs of each kind.
+
+    Examples
+    --------
+    >>> from hypothesis import find
+    >>> len(find(complementarity_problems(), lambda known: known.stationarity == "B").zero)
+    1
+    """
+    st = import_extra("hypothesis.strategies", "testing")
+    kinds = "simple", "biactive", "without_multipliers"
+    counts = st.fixed_dictionaries(dict.fromkeys(kinds, st.integers(0, most)))
+    strategy: SearchStrategy[KnownPairs] = st.builds(
+        lambda seed, given: complementarity_problem(seed, **given),
+        st.integers(0, 2**16),
+        counts.filter(lambda given: any(given.values())),
+    )
     return strategy
