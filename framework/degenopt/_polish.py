@@ -18,7 +18,7 @@ from degenopt._run.progress import NEARLY, scaled_infeasibility
 from degenopt._run.result import Result
 from degenopt._run.start import first_iterate
 from degenopt._solve import check_options
-from degenopt._verdict.conditions import Conditions
+from degenopt._verdict.branches import conditions_at
 
 _HAIR = 1e-13  # how far the point may be moved off a bound at which a derivative is undefined
 
@@ -54,7 +54,8 @@ def polish(
     True
     """
     check_options(components, tol=tol, max_iterations=max_iterations)
-    context = Context("polish", tol=tol, warm=True, **components)
+    own: dict[str, Any] = {"algorithm": "homotopy"} if getattr(problem, "pairs", None) else {}
+    context = Context("polish", tol=tol, warm=True, **(own | components))
     with np.errstate(all="ignore"):
         given = given_point(problem, x, multipliers, context)
         given = context.scaled(given, Scaler(problem, scaling))
@@ -77,8 +78,8 @@ def given_point(
 
 
 def _error(iterate: Iterate, tol: float) -> float:
-    conditions = Conditions(iterate.form.original, iterate.user_point, iterate.user_multipliers[0])
-    return conditions.error_at(tol)
+    x, y = iterate.user_point, iterate.user_multipliers[0]
+    return conditions_at(iterate.form.original, x, y, tol).error_at(tol)
 
 
 def _has_wandered(given: Iterate, result: Result) -> bool:

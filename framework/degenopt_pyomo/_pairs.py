@@ -4,10 +4,75 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyomo.core import TransformationFactory, Var
+from pyomo.core import Constraint, Objective, Var, value
+from pyomo.core.expr import identify_variables
 from pyomo.mpec import Complementarity
+from pyomo.mpec.plugins.mpec4 import MPEC4_Transformation
 
 _ADDED = "c", "bc", "e", "bv", "v"  # by the transformation, to each pair
+_BOTH_BOUNDS = 3  # the code in a .nl file for a variable with two finite ones
+
+
+class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
+    """Pyomo's "mpec.nl", with three faults mended.
+
+    That takes a variable's own bounds for those of its pair, loses a variable that is nowhere else,
+    and in version 6.11 fails on an expression with two bounds.
+    """
+
+    def _apply_to(self, instance: Any, **keywords: Any) -> None:
+        self._used = {id(it) for it in _variables_in_expressions(instance)}
+        super()._apply_to(instance, **keywords)
+
+    def to_common_form(self, pair: Any, free_variables: dict[int, Any]) -> None:
+        for name in _ADDED:
+            pair.del_component(name)
+        sides = [pair._canonical_expression(it) for it in pair._args]
+        if any(len(it) == 2 for it in sides):  # an equality
+            super().to_common_form(pair, free_variables)
+            return
+        counts = [sum(bound is not None for bound in it[::2]) for it in sides]
+        if sorted(counts) == [0, 2]:
+            _add_boxed(pair, *(sides if counts[0] else sides[::-1]))
+            return
+        usable = {id(it[1]): it[1] for it in sides if self._may_stand_for(it, free_variables)}
+        offered = set(usable)
+        super().to_common_form(pair, usable)
+        for key in offered - set(usable):
+            del free_variables[key]
+
+    def _may_stand_for(self, side: tuple[Any, Any, Any], free: dict[int, Any]) -> bool:
+        """Whether this side is a variable whose own bounds say no more than the pair's."""
+        lower, body, upper = side
+        if id(body) not in free or id(body) not in self._used or body.fixed:
+            return False
+        is_wide_below = body.lb is None or (lower is not None and body.lb <= value(lower))
+        is_wide_above = body.ub is None or (upper is not None and body.ub >= value(upper))
+        return is_wide_below and is_wide_above
+
+
+def _variables_in_expressions(model: Any) -> Iterator[Any]:
+    for it in model.component_data_objects((Constraint, Objective), active=True):
+        yield from identify_variables(it.expr)
+    for pair in model.component_data_objects(Complementarity, active=True):
+        for body in (pair._canonical_expression(it)[1] for it in pair._args):
+            if hasattr(body, "is_expression_type") and body.is_expression_type():
+                yield from identify_variables(body)
+
+
+def _add_boxed(pair: Any, bounded: tuple[Any, Any, Any], free: tuple[Any, Any, Any]) -> None:
+    lower, body, upper = bounded
+    pair.v, pair.bv = Var(bounds=(lower, upper)), Var()
+    pair.v.set_value(value(body, exception=False), skip_validation=True)
+    pair.e, pair.bc = Constraint(expr=pair.v == body), Constraint(expr=pair.bv == free[1])
+    pair.c = Constraint(expr=pair.bv >= 0)
+    pair.c._vid, pair.c._complementarity = id(pair.v), _BOTH_BOUNDS
+
+
+def with_written_pairs(model: Any) -> Any:
+    """The model itself if it has no pairs, and otherwise a transformed copy."""
+    has_pairs = any(True for _ in model.component_data_objects(Complementarity, active=True))
+    return _Transformation().create_using(model) if has_pairs else model
 
 
 @contextmanager
@@ -20,13 +85,9 @@ def written_as_pairs(model: Any) -> Iterator[bool]:
     if not components:
         yield False
         return
-    for component in components:
-        for pair in component.values():
-            for name in _ADDED:
-                pair.del_component(name)
     bounds = [(it, it.lower, it.upper) for it in model.model().component_data_objects(Var)]
     try:
-        TransformationFactory("mpec.nl").apply_to(model)
+        _Transformation().apply_to(model)
         yield True
     finally:
         for component in components:

@@ -27,6 +27,16 @@ class Degenopt(ASL):  # type: ignore[misc]
         for feature in ("integer", "sos1", "sos2"):
             self._capabilities[feature] = False
 
+    def solve(self, *arguments: Any, **keywords: Any) -> Any:
+        from pyomo.core.base.block import BlockData
+
+        from degenopt_pyomo._pairs import written_as_pairs
+
+        if not (arguments and isinstance(arguments[0], BlockData)):
+            return super().solve(*arguments, **keywords)
+        with written_as_pairs(arguments[0]):
+            return super().solve(*arguments, **keywords)
+
     def _default_executable(self) -> str:
         return "degenopt"
 

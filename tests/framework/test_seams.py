@@ -9,8 +9,17 @@ import pytest
 import qpsolvers
 from attrs import evolve
 
-from degenopt import Comparison, ComponentWarning, compare, from_numpy, polish, solve, testing
-from degenopt.protocols import Context, Stabilization
+from degenopt import (
+    Comparison,
+    ComponentWarning,
+    Problem,
+    compare,
+    from_numpy,
+    polish,
+    solve,
+    testing,
+)
+from degenopt.protocols import Context, Iterate, LPSolution, Stabilization, dense
 from degenopt_plugins.globalization.barrier import Barrier
 from degenopt_plugins.globalization.line_search import FilterSearch
 from degenopt_plugins.globalization.multipliers import MethodOfMultipliers
@@ -117,12 +126,13 @@ def test_a_comparison_stores_phases_and_usage_and_warns(tmp_path):
 
 def test_auto_identifies_and_adjusts_when_its_finish_is_slow():
     """At a critical multiplier η falls fourfold in each step, which takes 16 steps to 10⁻¹²."""
-    result = solve(CRITICAL_VERTEX, tol=1e-12, lp="pulp")
+    plain = {"tol": 1e-12, "subproblem": AUTO.subproblem.inner}  # doubled steps would not be slow
+    result = solve(CRITICAL_VERTEX, lp="pulp", **plain)
     assert result.success
     assert sum(record.adjusted for record in result.history) == 1
     assert result.usage["active_set"].components["id0"].calls == 1
     assert result.iterations <= 8
-    assert solve(CRITICAL_VERTEX, tol=1e-12, adjuster="none").iterations >= 15
+    assert solve(CRITICAL_VERTEX, adjuster="none", **plain).iterations >= 15
 
 
 def test_state_lasts_one_run_and_spans_its_phases():
@@ -226,3 +236,32 @@ def test_subspace_stabilization_holds_the_multiplier_where_it_is_free():
     step = context.subproblem.step(iterate, Stabilization(1e-5, iterate.multipliers), context)
     assert abs(step.multipliers - iterate.multipliers).max() < 1e-5
     assert solve(hs71(), "ssqpa", subproblem="subspace").x == pytest.approx(HS71_X, abs=1e-6)
+
+
+def test_a_multiplier_whose_sign_matches_no_limit_is_dropped():
+    problem = Problem(
+        np.sum, [0.5], constraints=lambda x: [x[0], x[0]], constraint_lower=[-np.inf, -1]
+    )
+    assert Iterate.at(problem, None, [-2, -3], [0]).multipliers.tolist() == [0, 0, 3]
+
+
+@pytest.mark.parametrize("n", [3, 150])
+def test_a_fixed_variable_has_no_row_or_column_in_the_hessian(n):
+    lower, upper = np.r_[1, np.zeros(n - 1)], np.ones(n)
+    problem = from_numpy(lambda x: x[1:] @ x[:-1], upper, lower=lower, upper=upper)
+    expected = np.eye(n, k=1) + np.eye(n, k=-1)
+    expected[0] = expected[:, 0] = 0
+    assert (dense(Iterate.at(problem).hessian) == expected).all()
+
+
+def test_an_lp_fails_only_if_it_has_no_verdict():
+    class Answering:
+        def load(self, program, time_limit):
+            statuses = iter(["optimal", "failed", "infeasible", "failed", "unbounded"])
+            return lambda cost: LPSolution(next(statuses))
+
+    context = Context(lp=Answering())
+    minimize = context.lp.load(None, 1.0)
+    for _ in range(5):
+        minimize(None)
+    assert (context.usage["lp"].calls, context.usage["lp"].failures) == (5, 2)

@@ -251,3 +251,15 @@ def test_a_tiny_start_is_no_size():
 def test_multipliers_are_found_where_the_objective_is_all_but_flat_in_one_variable():
     problem = from_numpy(lambda x: np.sum((x - 1) ** 2), [0, 0], constraints=np.prod, lower=0)
     assert check_optimality(problem, [0, 1 - 3e-14])
+
+
+def test_the_rounding_of_tiny_variables_beside_a_pole_excuses_no_violation():
+    problem = from_numpy(
+        lambda x: x[0] ** 2,
+        [1, 1, 1],
+        constraints=lambda x: [(x[1] - x[2]) / x[0] ** 2],
+        constraint_lower=0,
+    )
+    x = [1e-17, 1e-17, np.nextafter(1e-17, 1)]
+    assert abs(problem.constraints(x)[0]) > 10
+    assert "violated" in check_optimality(problem, x, [0]).message

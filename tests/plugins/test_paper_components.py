@@ -5,7 +5,8 @@ import pytest
 from attrs import asdict
 
 from degenopt import InputError, from_numpy
-from degenopt.protocols import ActiveSets, Context, Iterate, LPSolution, Stabilization
+from degenopt.protocols import ActiveSets, Context, Iterate, LPSolution, Move, Stabilization, Step
+from degenopt_plugins._band import Band
 from degenopt_plugins.active_set.ffk import FFK
 from degenopt_plugins.active_set.id0 import ID0
 from degenopt_plugins.adjuster.interior import InteriorMultipliers
@@ -114,3 +115,29 @@ def test_multipliers_far_below_the_bands_unit_are_still_shared():
     iterate, context = repeated([0, 0], [1e-3, 0], 1e-3), Context(error_bound=Fixed(1e-5))
     both = ActiveSets(np.ones(2, bool), np.zeros(2, bool))
     assert InteriorMultipliers().adjust(iterate, both, context) == pytest.approx([5.5e-4] * 2)
+
+
+def test_the_band_of_a_large_problem_keeps_its_residual():
+    """Each of 200 variables has xⱼ ≥ 0 twice, so that the optimal pairs of multipliers sum to 1."""
+    problem = from_numpy(np.sum, np.zeros(200), constraints=lambda x: -np.r_[x, x])
+    iterate = Iterate.at(problem, multipliers=np.full(400, 0.4))
+    band = Band(iterate, np.ones(400, bool), 1e-6)
+    found = Context().lp.load(band.program(), np.inf)(np.ones(band.rows.size))
+    assert band.multipliers(found.x).reshape(2, 200).sum(axis=0) == pytest.approx(1, abs=2e-6)
+
+
+def test_ssqpa_starts_its_hook_anew_from_a_point_that_it_has_improved():
+    starts = []
+
+    class Noting:
+        def moves(self, iterate, context):
+            starts.append(iterate.x.item())
+            yield Move(iterate, "noting", 0.0)
+
+    class OnlyOnce(StabilizedSQP):
+        def step(self, iterate, stabilization, context):
+            return Step(-0.999 * iterate.x, iterate.multipliers) if iterate.x > 5e-4 else None
+
+    context = Context(globalization=Noting(), subproblem=OnlyOnce())
+    list(context.algorithm.run(Iterate.at(from_numpy(lambda x: x @ x, [1e-3])), context))
+    assert starts == pytest.approx([1e-6])

@@ -144,3 +144,10 @@ def test_huge_bounds_do_not_hide_a_violation(limit):
     result = solve(problem)
     assert result.x[:2] == pytest.approx([1.5, -0.5])
     assert result.iterations < 15
+
+
+def test_the_watchdog_takes_no_step_whose_rise_the_violation_does_not_explain():
+    """√(1 + x²) makes Newton's steps overshoot, so that the line search halves them often."""
+    problem = from_numpy(lambda x: np.sum(np.sqrt(1 + x**2)), [30.0, -70.0, 200.0])
+    objectives = [it.objective for it in solve(problem, "ssqp", globalization="barrier").history]
+    assert objectives == sorted(objectives, reverse=True)

@@ -163,7 +163,10 @@ class Driver:
             return self._after_success(judged)
         if judged.onward is None:
             return None
-        if self._context.local and not is_nearby(judged.onward.iterate, judged.iterate):
+        is_elsewhere = judged.onward.phase == "branch"  # its first step is short, but not its last
+        if self._context.local and (
+            is_elsewhere or not is_nearby(judged.onward.iterate, judged.iterate)
+        ):
             return Status.STALLED
         if not is_ours:
             self._returns += minimized(judged.iterate) >= self._lowest_refuted

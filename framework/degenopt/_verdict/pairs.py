@@ -4,20 +4,24 @@ The point must be optimal on its branch, by the rule for any problem. Where pair
 other branches meet there, and none of them may lead down.
 """
 
+import math
+
 import numpy as np
 from attrs import evolve
 
-from degenopt._arrays import Vector, largest
-from degenopt._form.iterate import Iterate
+from degenopt._arrays import Vector, largest, row_sizes
+from degenopt._form.iterate import Evaluation, Iterate
 from degenopt._form.newton import NewtonSystem
 from degenopt._model.pairs import NO_PAIRS
 from degenopt._verdict.branches import BranchConditions
 from degenopt._verdict.conditions import Conditions
+from degenopt._verdict.local_model import LocalModel
 from degenopt._verdict.lpcc import LPCC
 from degenopt._verdict.refutation import Better
 from degenopt._verdict.verdict import Verdict, judge
 
 _LEAST_DESCENT = 1e-7  # beside the steepest on offer: what the inaccuracy of an LP can add up to
+_CLOSING = 0.5  # a step leaves more of a side that is truly open
 _FIRST_STEP = 1e-3  # along a descent, so that its terms of second order are negligible
 _TO_A_LIMIT = 0.5  # the most of the way to an inactive limit that this step may go
 
@@ -32,6 +36,11 @@ def judge_any(
     if not isinstance(conditions, BranchConditions):
         return verdict, better
     stated, x = conditions.stated, conditions.x
+    if verdict and (better := _nearer_the_corner(conditions, tol, use_hessian, system)):
+        message = "The KKT conditions hold, but Newton's step shows a pair to be biactive."
+        verdict = evolve(
+            verdict, is_optimal=False, message=message, better=better.iterate.user_point
+        )
     if verdict and not _is_strong(conditions, tol):
         cone = _Cone(conditions, tol)
         if (strong := cone.strong_conditions()) is None:
@@ -107,6 +116,24 @@ class _Cone:
             "other leads down, though no multipliers were found for the products."
         )
         return evolve(on_branch, message=message, stationarity="B"), None
+
+
+def _nearer_the_corner(
+    conditions: BranchConditions, tol: float, use_hessian: bool, system: NewtonSystem
+) -> Better | None:
+    """Newton's step, if it closes a side that is open only by the point's error, and matters."""
+    pairs, at = conditions.pairs, conditions.at
+    slopes = np.concatenate((row_sizes(at.jacobian), np.ones(at.x.size)))[pairs.entries]
+    is_close = (sides := pairs.sides(at.values)) <= math.sqrt(tol) * np.maximum(slopes, 1.0)
+    is_pulled = (conditions.held & (conditions.pressures < -tol)).any(axis=0)
+    is_doubtful = is_close & (sides > tol) & ~conditions.held & is_pulled
+    if not is_doubtful.any() or not (
+        step := (model := LocalModel(conditions, use_hessian, system)).newton
+    ):
+        return None
+    trial = model.here.moved(model.here.x + step.direction, step.multipliers)
+    after = pairs.sides(Evaluation(conditions.problem, trial.user_point).values)
+    return Better(trial, "newton") if (after < _CLOSING * sides)[is_doubtful].any() else None
 
 
 def _is_strong(conditions: BranchConditions, tol: float) -> bool:

@@ -18,6 +18,7 @@ _SHARE_OF_SLACK = 0.1  # for τ and for a violation, so that the relaxed corner 
 _MARGIN = 1e-3  # from the bounds, for a stage that does not keep the multipliers
 _ORDINARY_MULTIPLIER = 100.0  # L_z counts relative to multipliers that are larger
 _WAYSIDE_VIOLATION = 1.0  # curved rows are violated so much while the objective falls steadily
+_DIVERGED = 1e12  # growth of x: a relaxed problem can be unbounded, and then shows no branch
 _SETTLED = 0.01  # the share of the pairs that may still change between two identifications
 _BRANCH_PATIENCE = 15  # the right branch converges fast, and a wrong one is often infeasible
 _FINISH = Endgame(adjust_first=False)
@@ -91,6 +92,8 @@ class Homotopy:
             error = _barrier_error(relaxed)
             is_feasible = largest(relaxed.violation) <= max(_SHARE_OF_SLACK * slack, accuracy)
             found = (move.iterate, error) if is_feasible else None
+            if largest(relaxed.x) > _DIVERGED * max(1.0, largest(start.x)):
+                return None
             if error <= accuracy or not progress.goes_on(relaxed, context):
                 break
         return found

@@ -105,7 +105,7 @@ class _Path:
         self._point, self._barrier = point, barrier
         self._penalty = hook.penalty(point.iterate, hook.stabilization * barrier)
         self._acceptance = Informed(hook.acceptance(point.violation), self._penalty)
-        self._rule_arguments = (context,) if _takes_context(hook.rule) else ()
+        self._rule_arguments = {"context": context} if _takes_context(hook.rule) else {}
         self._crawling, self._most_multiplier = 0, 1.0
         self._limit_by_subproblem()
 
@@ -135,7 +135,7 @@ class _Path:
 
     def _update_barrier(self) -> None:
         point, penalty = self._point, self._penalty
-        barrier = self._hook.rule.update(point, self._barrier, *self._rule_arguments)
+        barrier = self._hook.rule.update(point, self._barrier, **self._rule_arguments)
         barrier = max(barrier, 1e-3 * point.least_barrier)
         if barrier != self._barrier:
             self._barrier, penalty.center = barrier, point.iterate.multipliers
