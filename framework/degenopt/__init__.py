@@ -33,10 +33,13 @@ if TYPE_CHECKING:
     from degenopt._comparison.summary import Comparison
     from degenopt._diagnosis.diagnose import diagnose
     from degenopt._diagnosis.report import Diagnosis
+    from degenopt._sensitivity.jax_function import jax_solution
+    from degenopt._sensitivity.sensitivity import Derivative, Sensitivity, sensitivity
 
 __all__ = [
     "Comparison",
     "ComponentWarning",
+    "Derivative",
     "Diagnosis",
     "InputError",
     "Method",
@@ -44,6 +47,7 @@ __all__ = [
     "Record",
     "Result",
     "Scaling",
+    "Sensitivity",
     "Status",
     "Usage",
     "Verdict",
@@ -56,10 +60,12 @@ __all__ = [
     "from_jax",
     "from_numpy",
     "from_pyomo",
+    "jax_solution",
     "minimize",
     "plugins",
     "polish",
     "read_nl",
+    "sensitivity",
     "solve",
 ]
 
@@ -68,6 +74,10 @@ _ON_DEMAND = {  # so that a plain solve does not wait for their imports
     "Comparison": "_comparison.summary",
     "diagnose": "_diagnosis.diagnose",
     "Diagnosis": "_diagnosis.report",
+    "sensitivity": "_sensitivity.sensitivity",
+    "Sensitivity": "_sensitivity.sensitivity",
+    "Derivative": "_sensitivity.sensitivity",
+    "jax_solution": "_sensitivity.jax_function",
 }
 
 

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 
+_MOST_LISTED = 60  # choices in a message; a model may have thousands of names
+
 
 class InputError(ValueError):
     """A model, file, option or component that cannot be used. The message names the cause."""
@@ -29,7 +31,8 @@ def unknown(
     names = sorted(choices)
     near = difflib.get_close_matches(str(name), [*names, *others], n=1)
     hint = f" (did you mean {near[0]!r}?)" if near else ""
-    return InputError(f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}")
+    listed = ", ".join(names[:_MOST_LISTED]) + " and more" * (len(names) > _MOST_LISTED)
+    return InputError(f"unknown {kind} {name!r}{hint}; choose from {listed}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

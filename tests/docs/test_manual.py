@@ -79,6 +79,8 @@ def test_the_bundled_model_is_the_one_that_its_script_writes(tmp_path, monkeypat
         ("experiment.py", ["--problems", "2"], "ssqpa"),
         ("diagnosis_accuracy.py", ["--problems", "2"], "diagnose"),
         ("control.py", [], "degenopt"),
+        ("directions.py", [WORKSHOP, "--directions", "4"], "solves"),
+        ("kink.py", [], "[-1.  1.]"),
         ("growth.py", ["100", "200"], "optimal"),
     ],
 )

@@ -1,5 +1,6 @@
 """The classification of a KKT point, and its part of the report."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,8 +9,16 @@ from degenopt._diagnosis import findings
 from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.pairs import Branch
 from degenopt._diagnosis.refine import Measured
-from degenopt._diagnosis.report import TITLES, Finding
-from degenopt._diagnosis.tables import Section, Suspicion, Table, counted, names_table, shortened
+from degenopt._diagnosis.report import TITLES, Finding, shadow_prices
+from degenopt._diagnosis.tables import (
+    Section,
+    Suspicion,
+    Table,
+    counted,
+    more,
+    names_table,
+    shortened,
+)
 from degenopt._method.context import Context
 
 _WORDS = {True: "holds", False: "fails", None: "undecided"}
@@ -29,6 +38,7 @@ _DOUBTS = {
 _OF_CONSTRAINTS = "licq", "mfcq"  # the conditions that mean something without an objective
 _ONE_LINE = 60  # characters of names that need no table
 _RANGES = 4  # each takes two LPs, so an abridged report has no more
+_PRICES = 6  # rows of an abridged report
 
 
 class Degeneracy:
@@ -46,6 +56,7 @@ class Degeneracy:
             findings.curvature(geometry, has_objective, context),
         ]
         self._biactive = branch.named("both") if branch else []
+        self._sides = branch.side_names if branch else set()
         if branch is not None:
             found[-1] = branch.second_order(found[-1])
         self.findings = {it.condition: it for it in found}
@@ -91,6 +102,8 @@ class Degeneracy:
                 is_listed = everything or kind != "Inactive"
                 parts.append(names_table(title, names) if is_listed else title)
         yield Section("Inequalities and bounds", parts)
+        if self._has_objective and not self._biactive:
+            yield from self._prices_section(everything)
         for it in self._relevant:
             is_explained = everything or it.verdict is not True
             parts = [
@@ -103,6 +116,24 @@ class Degeneracy:
         if self.close_calls:
             yield Section("Close calls", [Table(("name", "decision"), self.close_calls)])
 
+    def _prices_section(self, everything: bool) -> Iterator[Section]:
+        """An abridged report has the inequalities first, and few that would each take LPs."""
+        geometry = self.geometry
+        rows = np.flatnonzero(~geometry.weak)
+        rows = rows[np.argsort(~geometry.signed[rows], kind="stable")]
+        if not everything:
+            is_costly = geometry.optimal.involved[rows]
+            rows = rows[~is_costly | (is_costly.cumsum() <= _RANGES)][:_PRICES]
+        ranges = findings.multiplier_ranges(geometry, np.isin(np.arange(geometry.weak.size), rows))
+        prices = shadow_prices(ranges, geometry.iterate.form.problem.maximize)
+        names = dict.fromkeys(geometry.names[at] for at in rows.tolist())
+        cells = [(name, *map(_price_in_words, prices[name])) for name in names]
+        if cells:
+            hidden = len({geometry.names[at] for at in np.flatnonzero(~geometry.weak)}) - len(cells)
+            table = Table(("limit of", "if raised", "if lowered"), cells)
+            parts: list[str | Table] = [table, *[more(f"{hidden} more")] * bool(hidden)]
+            yield Section("Shadow prices: the change in the objective for each unit", parts)
+
     def _with_inequalities(self, suspicion: Suspicion) -> list[list[tuple[str, float]]]:
         """The dependent sets that the equalities' own section lacks, inequalities first."""
         geometry, sets = self.geometry, []
@@ -111,7 +142,8 @@ class Degeneracy:
             return not geometry.signed[row], suspicion(geometry.names[row])
 
         for rows, weights, _ in geometry.circuits:
-            if rows.max() >= geometry.iterate.form.equalities:
+            has_a_side = any(geometry.names[row] in self._sides for row in rows.tolist())
+            if has_a_side or rows.max() >= geometry.iterate.form.equalities:
                 order = np.searchsorted(rows, sorted(rows, key=blame))
                 named = findings.named_weights(geometry, rows[order], weights[order])
                 sets.append(list(named.items()))
@@ -144,6 +176,9 @@ class Degeneracy:
             return ""
         if finding.condition == "licq" and (sets := self._with_inequalities(suspicion)):
             culprit, *others = (name for name, _ in sets[0])
+            if self._sides & {culprit, *others}:
+                members = shortened([culprit, *others], most=4)
+                return f"MPCC-LICQ fails: the gradients of {members} are dependent here."
             if culprit in self.geometry.iterate.form.problem.variable_names:
                 return (
                     f"Implied here: the bound of {culprit} adds nothing, to first order, to "
@@ -158,6 +193,10 @@ class Degeneracy:
         if finding.condition == "second_order":
             return f"The curvature is negative along a move of {next(iter(finding.weights))}."
         return ""
+
+
+def _price_in_words(price: float) -> str:
+    return "no finite price" if math.isinf(price) else f"{price:.6g}"
 
 
 def _numbers(header: tuple[str, str], pairs: Sequence[tuple[str, float]]) -> Table:

@@ -5,6 +5,7 @@ terms that make it up (Oettli and Prager, 1964). Elimination on the equilibrated
 combinations, and only those that pass this test are believed.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -144,10 +145,7 @@ def _entangled(matrix: sparse.csr_array) -> Mask:
     """The rows that may be in a dependent set: one that alone has some variable is in none."""
     by_column = matrix.tocsc()
     counts, is_left = np.diff(by_column.indptr).tolist(), [True] * matrix.shape[0]
-    columns, rows = (
-        [part.tolist() for part in np.split(it.indices, it.indptr[1:-1])]
-        for it in (matrix, by_column)
-    )
+    columns, rows = _lists(matrix), _lists(by_column)
     private = [j for j, count in enumerate(counts) if count == 1]
     while private:
         for i in (i for i in rows[private.pop()] if is_left[i]):
@@ -157,6 +155,11 @@ def _entangled(matrix: sparse.csr_array) -> Mask:
                 if counts[j] == 1:
                     private.append(j)
     return np.array(is_left, bool)
+
+
+def _lists(matrix: sparse.csr_array) -> list[list[int]]:
+    indices = matrix.indices.tolist()
+    return [indices[start:end] for start, end in pairwise(matrix.indptr.tolist())]
 
 
 def _equilibrate(matrix: sparse.csr_array) -> Vector:

@@ -124,6 +124,7 @@ def _gathered(problem: Problem, place: Place, branch: Branch | None, context: Co
         "underdetermined_equalities": set(structure.underdetermined_equalities),
         "unused_variables": set(structure.unused),
         "undefined": place.undefined,
+        "maximize": problem.maximize,
     }
     faults = [*undefined_section(place.undefined, place.where), *structure.excess()]
     last: list[Section] = []
@@ -140,7 +141,7 @@ def _gathered(problem: Problem, place: Place, branch: Branch | None, context: Co
         found |= {"pairs": branch.zero, "stationarity": branch.verdict.stationarity}
     if point is not None:
         accuracy = degeneracy.geometry.accuracy if degeneracy else ROUNDING
-        equalities = Equalities(point, accuracy, suspicion)
+        equalities = Equalities(point, accuracy, suspicion, problem)
         faults += equalities.sections(structure)
         found["dependent_equalities"] = list(map(set, equalities.dependent))
         found["nearly_dependent_equalities"] = [

@@ -198,8 +198,18 @@ def _parallel_rows(
     for at in order:
         if first >= 0 and abs(angles[at] - angles[first]) <= _SAME_ANGLE:
             ratio = float(shadows[at] @ shadows[first] / (shadows[first] @ shadows[first]))
-            left = float(abs(matrix[rows[[at]]] - ratio * matrix[rows[[first]]]).max())
+            left = _largest_difference(matrix, rows[at], ratio, rows[first])
             if left <= tolerance * min(1.0, abs(ratio)):
                 yield int(rows[first]), int(rows[at]), ratio, left
                 continue
         first = at
+
+
+def _largest_difference(matrix: sparse.csr_array, row: int, ratio: float, other: int) -> float:
+    """Between a row and a multiple of another, without SciPy's slow indexing."""
+    left: dict[int, float] = defaultdict(float)
+    for at, factor in ((row, 1.0), (other, -ratio)):
+        part = slice(*matrix.indptr[at : at + 2])
+        for j, value in zip(matrix.indices[part].tolist(), matrix.data[part].tolist(), strict=True):
+            left[j] += factor * value
+    return max(map(abs, left.values()))

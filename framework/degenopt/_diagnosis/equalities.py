@@ -9,6 +9,7 @@ from degenopt._diagnosis.gradients import gradients_at
 from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.structure import Structure
 from degenopt._diagnosis.tables import Section, Suspicion, counted, names_table, shortened
+from degenopt._model.problem import Problem
 
 _NEARLY = 1e-4  # data are seldom known to more digits than would make such a set dependent
 
@@ -22,13 +23,18 @@ class Equalities:
         Further sets, each with the relative change in its derivatives that makes it dependent.
     """
 
-    def __init__(self, point: Measured, accuracy: float, suspicion: Suspicion) -> None:
+    def __init__(
+        self, point: Measured, accuracy: float, suspicion: Suspicion, stated: Problem
+    ) -> None:
         self._point, self._suspicion, form = point, suspicion, point.iterate.form
         self._source, factor = form.source[: form.equalities], form.factor[: form.equalities]
         self._gradients = gradients = gradients_at(point, self._source, factor, accuracy)
         scale_in_place(gradients.matrix, 1.0 * (form.problem.lower < form.problem.upper))
         gradients.matrix.eliminate_zeros()
         is_defined = np.isfinite(row_sizes(point.iterate.jacobian)[: form.equalities])
+        # A branch also holds the zero sides of its pairs, which are no equalities of the model's.
+        is_defined &= (stated.constraint_lower == stated.constraint_upper)[self._source]
+        self._count = int(np.count_nonzero(stated.constraint_lower == stated.constraint_upper))
         exact = gradients.dependence(is_defined)
         self._found = sorted(exact.combinations, key=lambda it: it.rows.size)
         self._unconfirmed = [self._named(rows) for rows in exact.unconfirmed]
@@ -53,7 +59,7 @@ class Equalities:
     def _of_dependent(self, structure: Structure) -> list[Section]:
         if not (sets := self.dependent):
             return []
-        count = self._source.size
+        count = self._count
         headline = (
             f"Dependent equalities: the {count} have rank {count - len(sets)} here, with "
             f"{counted(len(sets), 'dependent set')}"

@@ -33,8 +33,8 @@ class Geometry:
 
     Attributes
     ----------
-    user_factors
-        The signed factor by which each row is a multiple of the user's own.
+    source, user_factors
+        Each row's entry of (c, x), and the signed factor by which it is a multiple of that.
     """
 
     def __init__(self, point: Measured, context: Context) -> None:
@@ -49,6 +49,7 @@ class Geometry:
 
         fixed = form.fixed.size
         source = np.r_[form.source[self.rows], problem.m + form.fixed]
+        self.source: Indices = source
         factor = np.r_[form.factor[self.rows], np.ones(fixed)]
         self.user_factors: Vector = factor / np.r_[np.ones(problem.m), form.units][source]
         self.signed: Mask = np.r_[~form.is_equality[self.rows], np.zeros(fixed, bool)]

@@ -56,7 +56,8 @@ class Branch:
             verdict, self.x = check_optimality(stated, run), run.x
         self.verdict, pairs = verdict, stated.pairs
         conditions = BranchConditions(stated, self.x, verdict.constraint_multipliers, DEFAULT_TOL)
-        self.y, self._sides = conditions.y, pairs.sides(conditions.at.values)
+        self.conditions = conditions
+        self.y, self._sides = conditions.y.copy(), pairs.sides(conditions.at.values)
         reach = DEFAULT_TOL + conditions.rounding[pairs.entries]
         has_sign = pairs.least_sides(*stated.limits) >= 0
         is_zero = (self._sides <= reach) & ((self._sides >= -reach) | ~has_sign)
@@ -65,6 +66,8 @@ class Branch:
         self.zero = {
             name: _WORDS[g, h] for name, (g, h) in zip(names, is_zero.T.tolist(), strict=True)
         }
+        everything = stated.constraint_names + stated.variable_names
+        self.side_names = {everything[at] for at in pairs.entries[is_zero].tolist()}
         self.problem: Problem | None = None
         if is_zero.any(axis=0).all():
             # Where they have multipliers as inequalities, biactive sides stay so.
@@ -77,6 +80,7 @@ class Branch:
             )
             is_repeated = lower[rows] == lower[stated.m + columns]  # no redundancy of the model's
             rows, columns = rows[is_repeated], stated.m + columns[is_repeated]
+            self.side_names |= {everything[at] for at in columns.tolist()}
             np.minimum.at(upper, columns, upper[rows])
             lower[rows], upper[rows], self.y[rows] = -np.inf, np.inf, 0.0
             self.problem = stated.within(lower, upper)

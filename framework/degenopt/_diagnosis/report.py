@@ -31,6 +31,14 @@ class Finding:
     weights: dict[str, float] = field(factory=dict)
 
 
+def shadow_prices(
+    ranges: dict[str, tuple[float, float]], maximize: bool
+) -> dict[str, tuple[float, float]]:
+    """Each direction is priced by the optimal multiplier that is worst for the objective."""
+    sign = -1.0 if maximize else 1.0
+    return {name: (-sign * low + 0.0, sign * high + 0.0) for name, (low, high) in ranges.items()}
+
+
 def _no_sections(everything: bool) -> list[Section]:
     return []
 
@@ -116,6 +124,7 @@ class Diagnosis:
     _sections: Callable[[bool], list[Section]] = field(default=_no_sections, kw_only=True)
     pairs: dict[str, str] = field(factory=dict, kw_only=True)
     stationarity: str | None = field(default=None, kw_only=True)
+    _maximize: bool = field(default=False, kw_only=True)
 
     licq = _verdict("licq")
     mfcq = _verdict("mfcq")
@@ -139,6 +148,15 @@ class Diagnosis:
         return self._ranges()
 
     @property
+    def shadow_prices(self) -> dict[str, tuple[float, float]]:
+        """The objective's change for each unit by which an active limit is raised, and lowered.
+
+        It is infinite where, to first order, that leaves no feasible point. With a biactive pair
+        the price depends on the branch, so there are none.
+        """
+        return {} if self.biactive else shadow_prices(self.multiplier_ranges, self._maximize)
+
+    @property
     def summary(self) -> list[str]:
         """The report's opening: each fault with what to try, and then the `message`."""
         return [*(it.headline for it in self._sections(False) if it.headline), self.message]
@@ -150,7 +168,7 @@ class Diagnosis:
     def to_dict(self) -> dict[str, Any]:
         """The diagnosis in JSON's types; the infinities are "Infinity" and "-Infinity"."""
         stored = [it.name for it in fields(Diagnosis) if not it.name.startswith("_")]
-        derived = *TITLES, "multiplier_ranges", "summary", "biactive", "mpcc_licq"
+        derived = *TITLES, "multiplier_ranges", "shadow_prices", "summary", "biactive", "mpcc_licq"
         content = {it: getattr(self, it) for it in (*stored, *derived)}
         content["findings"] = {name: asdict(it) for name, it in self.findings.items()}
         return dict(plain({"format": 1, **content}))

@@ -33,8 +33,13 @@ class Verdict(NamedTuple):
     direction: Vector | None = None
 
 
+def flat_curvature(geometry: Geometry) -> float:
+    """A curvature that rounding can explain, or the point's error in a quartic."""
+    return float(max(_FLAT, _QUARTIC * geometry.eta ** (2 / 3)))
+
+
 def second_order(geometry: Geometry, context: Context) -> Verdict:
-    tolerance = max(_FLAT, _QUARTIC * geometry.eta ** (2 / 3))
+    tolerance = flat_curvature(geometry)
     if geometry.eta > _EXACT:
         tolerance = _BLUR * math.sqrt(geometry.eta)
     strong = ~geometry.weak

@@ -46,21 +46,29 @@ def from_casadi(
     import casadi as ca
 
     from degenopt._interfaces.casadi_problem import CasADiProblem
-    from degenopt._interfaces.opti import limits, unpacked
+    from degenopt._interfaces.opti import limits, unpacked, with_symbols_of
     from degenopt._model.graphs import as_written
 
     given = {"x0": x0, "p": p, "lbg": lbg, "ubg": ubg, "lam_g0": lam_g0}
     call: dict[str, Any] = {"x0": 0.0, "lbg": -np.inf, "ubg": np.inf}
     opti = nlp if isinstance(nlp, ca.Opti) else None
+    pairs = [] if complementarity is None else list(two_sides(complementarity))
+    pairs = [ca.vcat(list(it)) if isinstance(it, list | tuple) else it for it in pairs]
     if opti is not None:
+        stated, opti = opti.f, with_symbols_of(opti, pairs)
         nlp, call, own = unpacked(opti, p)
+        nlp["f"] = stated
         arguments = own | arguments
     call |= {name: value for name, value in given.items() if value is not None}
     if not isinstance(nlp, Mapping):
         raise InputError(f"nlp must be a dictionary or an Opti, got {nlp!r:.60}")
     for key in nlp.keys() - _KEYS:
         raise unknown("key of nlp", key, _KEYS)
-    for key, argument in ("x", "variable_names"), ("g", "constraint_names"):
+    for key, argument in (
+        ("x", "variable_names"),
+        ("g", "constraint_names"),
+        ("p", "parameter_names"),
+    ):
         if hasattr(nlp.get(key), "labels") and argument not in arguments:
             arguments[argument] = [_name(label) for label in nlp[key].labels()]
     nlp = {key: getattr(it, "cat", it) for key, it in nlp.items()}
@@ -71,10 +79,8 @@ def from_casadi(
     symbols = nlp["x"], nlp.get("p", kind(0, 1))
     if "p" not in call and symbols[1].numel():
         raise InputError(f"nlp has {symbols[1].numel()} parameters, so p must give their values")
-    pairs = () if complementarity is None else two_sides(complementarity)
     try:
-        rows = (ca.vcat(it) if isinstance(it, list | tuple) else it for it in pairs)
-        rows = (ca.vec(kind(it)) for it in (nlp.get("g", kind(0, 1)), *rows))
+        rows = (ca.vec(kind(it)) for it in (nlp.get("g", kind(0, 1)), *pairs))
         outputs = [kind(nlp.get("f", 0)), *rows]
         function = ca.Function("nlp", symbols, outputs)
     except (RuntimeError, NotImplementedError) as error:

@@ -1,11 +1,12 @@
 """A problem that knows the user's own CasADi symbols."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Indices, Vector
 from degenopt._errors import InputError
 from degenopt._model import coerce
 from degenopt._model.symbolic import SymbolicProblem
@@ -16,6 +17,7 @@ class CasADiProblem(SymbolicProblem):
 
     symbols: tuple[Any, ...] = ()
     limits_at: Any = None
+    order = "F"  # of a matrix's entries
     bound_multipliers: Vector | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -35,7 +37,8 @@ class CasADiProblem(SymbolicProblem):
             [changed] = ca.substitute([self.symbols[1]], list(values), list(map(kind, changes)))
             values = self.value(changed, self.x0)
         earlier = self.parameters
-        super()._set_parameters(values)
+        self.require_parameters()
+        self.parameters = coerce.flat("parameters", values, self.parameters.size)
         if self.limits_at is not None:  # a limit that they do not move may have been updated itself
             before, after = (
                 np.array(self.limits_at(it))[..., 0] for it in (earlier, self.parameters)
@@ -44,6 +47,29 @@ class CasADiProblem(SymbolicProblem):
             np.copyto(limits[:, : after.shape[1]], after, where=before != after)
             low, high = coerce.limits("constraint_", limits[0], limits[1], self.m)
             self.constraint_lower, self.constraint_upper = low, high
+
+    def _moving_limits(self, p: Any) -> tuple[Any, Indices | None]:
+        if self.limits_at is None:
+            return super()._moving_limits(p)
+        limits = ca.vertcat(*self.limits_at(p))
+        moving = np.flatnonzero(ca.which_depends(limits, p, 1, True))
+        sides, entries = np.divmod(moving, limits.numel() // 2 or 1)
+        rows = np.full((2, self.m + self.n), -1)
+        rows[sides, entries] = self.m + np.arange(moving.size)
+        return limits[moving.tolist(), 0], rows
+
+    def places(self, symbol: Any, names: Sequence[str]) -> Indices | None:
+        """Where some of the user's symbols are among the variables or the parameters, as named."""
+        whole = {id(self.variable_names): 0, id(self.parameter_names): 1}.get(id(names))
+        if whole is None or not self.symbols or not isinstance(symbol, type(self.symbols[whole])):
+            return None
+        try:
+            function = ca.Function("places", [self.symbols[whole]], [ca.vec(symbol)])
+        except RuntimeError:
+            return None
+        numbers = np.sqrt(2.0 + np.arange(len(names)))  # which no arithmetic is likely to return
+        found = function(ca.reshape(ca.DM(numbers), self.symbols[whole].shape)).full().ravel()
+        return numbers.searchsorted(found) if np.isin(found, numbers).all() else None
 
     def value(self, expression: Any, solution: Any) -> Any:
         """An expression in the user's symbols at a `Result` or a point, as `Opti` would give it."""

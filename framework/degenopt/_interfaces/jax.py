@@ -1,16 +1,18 @@
 """JAX functions."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Vector
-from degenopt._errors import import_extra
+from degenopt._errors import InputError, import_extra
 from degenopt._model import coerce
+from degenopt._model.lifted import Lifted, parameter_values
 from degenopt._model.pairs import require_equal_lengths, two_sides
 from degenopt._model.problem import Function, Problem
 
@@ -21,42 +23,88 @@ def from_jax(
     *,
     constraints: Callable[..., Any] | None = None,
     complementarity: Callable[..., Any] | None = None,
+    parameters: ArrayLike | None = None,
+    parameter_names: Iterable[str] | None = None,
     **arguments: Any,
 ) -> Problem:
     """A problem with dense exact derivatives from JAX. Further arguments go to `Problem`.
 
     The functions are compiled and run in 64 bits, whatever JAX's global setting is. If they can be
     traced only in 32, they run so, with a warning. Each derivative is taken in whichever mode they
-    allow, and one that none allows is left to differences or to a quasi-Newton model.
+    allow, and one that none allows is left to differences or to a quasi-Newton model. With
+    `parameters`, a number or an array, each function takes them as its second argument.
 
     Examples
     --------
     >>> from_jax(lambda x: x[0] ** 3, [1]).gradient([1 + 1e-12]) > 3
     array([ True])
     """
+    jnp = import_extra("jax", "jax").numpy
+    if complementarity is not None and not callable(complementarity):
+        raise InputError(f"complementarity must be a function, got {complementarity!r:.60}")
+    start = coerce.finite_vector("x0", x0)
+    values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
+
+    def called(function: Function, p: Any, x: Any) -> Any:
+        return function(x) if shape is None else function(x, p.reshape(shape))
+
+    def flat(entries: Any) -> Any:
+        return 1.0 * jnp.ravel(jnp.asarray(entries))
+
+    def f(p: Any, x: Any) -> Any:
+        return 1.0 * jnp.squeeze(jnp.asarray(called(objective, p, x)))
+
+    pair_counts = [0]
+
+    def c(p: Any, x: Any) -> Any:
+        own = flat(called(constraints, p, x) if constraints else [])
+        if complementarity is None:
+            return own
+        g, h = map(flat, two_sides(called(complementarity, p, x)))
+        require_equal_lengths(g.size, h.size)
+        pair_counts.append(g.size)
+        return jnp.concatenate((own, g, h, g * h))
+
+    def lifted() -> Lifted:
+        n, z = start.size, np.concatenate((start, values))
+        return Lifted(from_jax(lambda z: f(z[n:], z[:n]), z, constraints=lambda z: c(z[n:], z[:n])))
+
+    functions, m = _compiled(f, c, values, start)
+    problem = _JaxProblem(functions, values, cache(lifted))
+    problem.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
+    problem._state(start, m - 3 * pair_counts[-1], pair_count=pair_counts[-1], **arguments)
+    return problem
+
+
+class _JaxProblem(Problem):
+    """Its compiled functions take the parameters first."""
+
+    def __init__(
+        self, functions: dict[str, Function | None], values: Vector, lift: Callable[[], Lifted]
+    ) -> None:
+        self._compiled, self.lifting, self.parameters = functions, lift, values
+        self._bind()
+
+    def _bind(self) -> None:
+        for name, function in self._compiled.items():
+            setattr(self, f"_{name}", function and partial(function, self.parameters))
+
+    def _set_parameters(self, values: ArrayLike) -> None:
+        super()._set_parameters(values)
+        self._bind()
+
+
+def _compiled(
+    f: Function, c: Function, p: Vector, x: Vector
+) -> tuple[dict[str, Function | None], int]:
+    """The functions and their derivatives by x, and the number of rows."""
     jax = import_extra("jax", "jax")
     precision = (
         jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
     ).enable_x64
-    start = coerce.finite_vector("x0", x0)
 
-    def f(x: Any) -> Any:
-        return 1.0 * jax.numpy.squeeze(jax.numpy.asarray(objective(x)))
-
-    def flat(values: Any) -> Any:
-        return 1.0 * jax.numpy.ravel(jax.numpy.asarray(values))
-
-    def pair_rows(x: Any) -> Any:
-        g, h = map(flat, two_sides(complementarity(x) if complementarity else ([], [])))
-        require_equal_lengths(g.size, h.size)
-        return jax.numpy.concatenate((g, h, g * h))
-
-    def c(x: Any) -> Any:
-        own = flat(constraints(x) if constraints else [])
-        return jax.numpy.concatenate((own, pair_rows(x))) if complementarity else own
-
-    def lagrangian(x: Any, y: Any) -> Any:
-        return f(x) + y @ c(x)
+    def lagrangian(p: Any, x: Any, y: Any) -> Any:
+        return f(p, x) + y @ c(p, x)
 
     def compiled(function: Function, is_double: bool, *examples: Vector) -> Function:
         fast, kind = jax.jit(function), np.float64 if is_double else np.float32
@@ -72,36 +120,32 @@ def from_jax(
     def derivative(ways: list[Function], *examples: Vector) -> Function | None:
         for way in ways:
             with suppress(TypeError, ValueError, NotImplementedError):
-                return compiled(way, is_double, *examples)
+                return compiled(way, is_double, p, *examples)
         return None
 
     try:
-        is_double, (value, rows) = True, [compiled(it, True, start) for it in (f, c)]
+        is_double, (value, rows) = True, [compiled(it, True, p, x) for it in (f, c)]
     except TypeError as error:
         try:
-            is_double, (value, rows) = False, [compiled(it, False, start) for it in (f, c)]
+            is_double, (value, rows) = False, [compiled(it, False, p, x) for it in (f, c)]
         except TypeError:
             raise error from None
         warnings.warn(
             "this problem cannot be traced in double precision, so it runs in single precision; "
             f"make its constants float64 for more digits. JAX said: {str(error).splitlines()[0]}",
-            stacklevel=2,
+            stacklevel=3,
         )
     with precision(is_double):
-        y, added = np.zeros(jax.eval_shape(c, start).size), jax.eval_shape(pair_rows, start).size
-    forward, reverse = jax.jacfwd, jax.jacrev
+        y = np.zeros(jax.eval_shape(c, p, x).size)
+    forward, reverse = (partial(it, argnums=1) for it in (jax.jacfwd, jax.jacrev))
     seconds = [
         outer(inner(lagrangian))
         for outer, inner in ((forward, reverse), (reverse, reverse), (forward, forward))
     ]
-    problem = Problem(
-        value,
-        x0,
-        gradient=derivative([jax.grad(f), forward(f)], start),
-        constraints=rows,
-        jacobian=derivative([reverse(c), forward(c)], start),
-        hessian=derivative(seconds, start, y),
-        **{it: arguments[it] for it in ("lower", "upper") if it in arguments},
-    )
-    problem._state(x0, y.size - added, pair_count=added // 3, **arguments)
-    return problem
+    return {
+        "objective": value,
+        "gradient": derivative([jax.grad(f, argnums=1), forward(f)], x),
+        "constraints": rows,
+        "jacobian": derivative([reverse(c), forward(c)], x),
+        "hessian": derivative(seconds, x, y),
+    }, y.size

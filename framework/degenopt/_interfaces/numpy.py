@@ -1,12 +1,14 @@
 """Exact derivatives of plain NumPy functions, by running them on CasADi symbols."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from degenopt._arrays import Vector
 from degenopt._errors import InputError
+from degenopt._model.lifted import parameter_values
 from degenopt._model.problem import Problem, inside, nudged
 
 _ADVICE = "; rewrite it, or pass it to Problem, which uses finite differences"
@@ -18,13 +20,16 @@ def from_numpy(
     *,
     constraints: Callable[..., Any] | None = None,
     complementarity: Callable[..., Any] | None = None,
+    parameters: ArrayLike | None = None,
+    parameter_names: Iterable[str] | None = None,
     **arguments: Any,
 ) -> Problem:
     """A problem with exact sparse derivatives, traced from NumPy functions.
 
     The functions may use arithmetic, indexing, `@`, sums and NumPy's elementary functions. They
     may not branch on x, call `math`, or store x's entries in a float array. The trace is checked
-    against direct calls. Further arguments go to `Problem`.
+    against direct calls. With `parameters`, a number or an array, each function takes them as its
+    second argument. Further arguments go to `Problem`.
 
     Examples
     --------
@@ -37,17 +42,22 @@ def from_numpy(
     from degenopt._model.graphs import as_written
     from degenopt._model.symbolic import SymbolicProblem
 
-    direct = Problem(
-        objective, x0, constraints=constraints, complementarity=complementarity, **arguments
-    )
-    x = ca.SX.sym("x", direct.n)
+    values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
+
+    def given(function: Callable[..., Any] | None, data: Vector = values) -> Any:
+        if shape is None or not callable(function):
+            return function
+        return lambda at: function(at, data.reshape(shape).copy()[()])
+
+    own = {"constraints": given(constraints), "complementarity": given(complementarity)}
+    direct = Problem(given(objective), x0, **own, **arguments)
+    x, p = ca.SX.sym("x", direct.n), ca.SX.sym("p", values.size)
 
     def trace(name: str, function: Callable[..., Any]) -> Any:
-        symbols = np.empty(direct.n, object)
-        symbols[:] = [_Symbol(entry) for entry in ca.vertsplit(x)]
+        symbols, data = (_symbols(it) for it in (x, p))
         try:
             with as_written():
-                entries = np.asarray(function(symbols), object).ravel()
+                entries = np.asarray(given(function, data)(symbols), object).ravel()
             return ca.vertcat(ca.SX(0, 1), *map(_expression, entries))
         except Exception as error:
             raise InputError(f"{name} cannot be traced: {error}{_ADVICE}") from error
@@ -57,22 +67,30 @@ def from_numpy(
         expected: list[tuple[Any, Any]] = [
             (direct.objective(at), direct.constraints(at)) for at in points
         ]
-    f, c = trace("objective", objective), trace("constraints", constraints or (lambda _: []))
+    f, c = trace("objective", objective), trace("constraints", constraints or (lambda *_: []))
     if complementarity is not None:
         both = trace(
-            "complementarity", lambda at: np.hstack([np.ravel(it) for it in complementarity(at)])
+            "complementarity", lambda *at: np.hstack([np.ravel(it) for it in complementarity(*at)])
         )
         count = both.numel() // 2
         arguments["complementarity"] = both[:count, 0], both[count:, 0]
-    traced = SymbolicProblem(x, f, c, direct.x0, **arguments)
-    for at, values in zip(points, expected, strict=True):
-        for name, value in zip(("objective", "constraints"), values, strict=True):
+    traced = SymbolicProblem(
+        x, f, c, direct.x0, (p, values), parameter_names=parameter_names, **arguments
+    )
+    for at, wanted in zip(points, expected, strict=True):
+        for name, value in zip(("objective", "constraints"), wanted, strict=True):
             found = getattr(traced, name)(at)
             if np.shape(found) != np.shape(value) or not np.allclose(
                 found, value, 1e-8, 1e-10, True
             ):
                 raise InputError(f"{name} gives other values when traced than when called{_ADVICE}")
     return traced
+
+
+def _symbols(vector: Any) -> Vector:
+    symbols = np.empty(vector.numel(), object)
+    symbols[:] = [_Symbol(vector[at]) for at in range(symbols.size)]
+    return symbols
 
 
 def _expression(value: Any) -> Any:

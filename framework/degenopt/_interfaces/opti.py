@@ -36,11 +36,20 @@ def unpacked(opti: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[st
         meta = stack.get_meta_con(constraint)
         rows += [_constraint_name(meta.extra)] * (meta.stop - meta.start)
     names = _numbered(columns + rows)
-    return (
-        nlp,
-        call,
-        {"variable_names": names[: len(columns)], "constraint_names": names[len(columns) :]},
-    )
+    own = {"variable_names": names[: len(columns)], "constraint_names": names[len(columns) :]}
+    of_data = [
+        name for it in ca.symvar(stack.p) for name in _entries(_variable_name(stack, it), it)
+    ]
+    return nlp, call, own | {"parameter_names": _numbered(of_data)}
+
+
+def with_symbols_of(opti: Any, expressions: list[Any]) -> Any:
+    """An `Opti` lists only the symbols that it uses. In this copy the objective has these too."""
+    if not (symbolic := [it for it in expressions if isinstance(it, ca.MX)]):
+        return opti
+    other = opti.copy()
+    other.minimize(sum((ca.sum1(ca.vec(it)) for it in symbolic), opti.f))
+    return other
 
 
 def limits(opti: Any) -> Any:
@@ -55,9 +64,11 @@ def _origin(extra: dict[str, Any]) -> tuple[str, int]:
 
 
 def _variable_name(stack: Any, symbol: Any) -> str:
-    """What the variable was assigned to, if its line is a plain assignment."""
+    """What the symbol was assigned to, if its line is a plain assignment."""
     line = linecache.getline(*_origin(stack.get_meta(symbol).extra))
-    target = re.fullmatch(r"\s*([\w.]+)\s*=\s*[\w.]+\.variable\([^()]*\)\s*(#.*)?", line.rstrip())
+    target = re.fullmatch(
+        r"\s*([\w.]+)\s*=\s*[\w.]+\.(?:variable|parameter)\([^()]*\)\s*(#.*)?", line.rstrip()
+    )
     return target[1] if target else str(symbol.name()).partition("_")[2]
 
 

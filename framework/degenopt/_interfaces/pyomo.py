@@ -1,8 +1,11 @@
 """Pyomo models, by way of a .nl file."""
 
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from degenopt._errors import InputError, import_extra
 from degenopt._model.problem import Problem
@@ -13,8 +16,11 @@ def is_pyomo_object(candidate: object) -> bool:
     return any(kind.__module__.startswith("pyomo.") for kind in type(candidate).__mro__)
 
 
-def from_pyomo(model: Any) -> Problem:
+def from_pyomo(model: Any, *, parameters: Iterable[Any] | None = None) -> Problem:
     """A Pyomo model's problem, in its names and from its current values. The model is not changed.
+
+    `parameters` are the mutable `Param`s and fixed variables that `sensitivity` may move, in that
+    order; by default all of them.
 
     Examples
     --------
@@ -26,12 +32,22 @@ def from_pyomo(model: Any) -> Problem:
     ('flow[north]',)
     """
     pyo = import_extra("pyomo.environ", "pyomo")
+    from degenopt._interfaces.pyomo_parameters import Lifting, data_of
+    from degenopt_pyomo._pairs import with_written_pairs
+
+    data = data_of(model, parameters)
+    model = with_written_pairs(model)
+    problem = _written(model)
+    problem.parameters = np.array([pyo.value(it) for it in data], float)
+    problem.parameter_names = tuple(it.name for it in data)
+    problem.lifting = Lifting(model, problem, _written)
+    return problem
+
+
+def _written(model: Any) -> Problem:
     from pyomo.common.errors import InvalidValueError
-    from pyomo.mpec import Complementarity
     from pyomo.repn.plugins.nl_writer import NLWriter
 
-    if any(True for _ in model.component_data_objects(Complementarity, active=True)):
-        model = pyo.TransformationFactory("mpec.nl").create_using(model)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.nl")
         with (

@@ -25,6 +25,7 @@ class BlackBox(Problem):
     def __init__(self, given: Problem, budget: Budget) -> None:
         self._given, self.budget = given, budget
         self.stated_pairs, self.added_rows = given.stated_pairs, given.added_rows
+        self.parameters, self.parameter_names = given.parameters, given.parameter_names
         goal, blocks = given.pieces()
         self._value = Remembered(partial(_as_a_row, goal), budget, cost=1)
         self._values = [Remembered(block.constraints, budget) for block in blocks]

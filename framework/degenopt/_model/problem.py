@@ -13,6 +13,7 @@ from degenopt._arrays import EPSILON, Matrix, Vector, generic, stacked, summed
 from degenopt._errors import InputError
 from degenopt._model import coerce, differences
 from degenopt._model.accuracy import Accuracy, Differences
+from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
 from degenopt._model.sampled import Differencing
 from degenopt._model.scaling import Scaling
@@ -64,6 +65,9 @@ class Problem:
     is_trusted = False  # whether the functions are mere expressions, safe to evaluate anywhere
     differencing = Differencing()
     stated_pairs = NO_PAIRS  # also those that `updated` has relaxed
+    parameters: Vector = np.zeros(0)
+    parameter_names: tuple[str, ...] = ()
+    lifting: Callable[[], Lifted] | None = None
     added_rows = 0  # at the end of c, for `complementarity`
     _complementarity: Function | None = None
 
@@ -203,8 +207,8 @@ class Problem:
     ) -> Self:
         """A new problem with other data, which shares this one's functions and leaves it as it is.
 
-        What is left out stays, and an infinity removes a limit. `parameters` are a CasADi
-        problem's: all their values, or a dict from some of their symbols to values. Limits for
+        What is left out stays, and an infinity removes a limit. `parameters` are all their values;
+        or, from CasADi, a dict from some of their symbols to values. Limits for
         fewer rows than m, or one for all, leave the rows that `complementarity` added as they are.
 
         Examples
@@ -253,7 +257,22 @@ class Problem:
         return np.concatenate((coerce.limit(name, given, stated, absent), own[stated:]))
 
     def _set_parameters(self, values: ArrayLike) -> None:
-        raise InputError("this problem has no parameters; from_casadi takes them under 'p'")
+        self.require_parameters()
+        self.parameters = coerce.finite_vector("parameters", np.ravel(values), self.parameters.size)
+
+    def require_parameters(self) -> None:
+        if not self.parameters.size:
+            raise InputError(
+                "this problem has no parameters; from_casadi takes them under 'p', and from_numpy "
+                "and from_jax as parameters="
+            )
+
+    @property
+    def lifted(self) -> Lifted:
+        """The functions with the parameters as further variables, in a problem that has any."""
+        self.require_parameters()
+        assert self.lifting is not None
+        return self.lifting()
 
     def __repr__(self) -> str:
         return f"<Problem with {self.n} variables and {self.m} constraints>"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Indices, Matrix, Vector, distinct, is_small, totals
+from degenopt._errors import InputError
 from degenopt._model.accuracy import Accuracy
 from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
 from degenopt._model.derivatives import Derivative
@@ -162,6 +163,10 @@ class SeparableProblem(Problem):
         self._linear = Layout(keys[used], (m + 1, n), is_dense).matrix(self._linear_slopes[used])
         self._second_order = _Hessian(blocks, n, is_dense)
         self._state(x0, m, **arguments)
+
+    def _set_parameters(self, values: ArrayLike) -> None:
+        self.require_parameters()
+        raise InputError("a Pyomo model's parameters are changed in the model; then read it again")
 
     def _values(self, x: ArrayLike) -> Vector:
         x, latest = np.asarray(x, float), self._latest

@@ -1,6 +1,6 @@
 """Problems from CasADi expressions, with exact sparse derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,12 +8,13 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Matrix, Vector, is_small
+from degenopt._arrays import Indices, Matrix, Vector, is_small
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
 from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
 from degenopt._model.derivatives import Derivative
 from degenopt._model.graphs import as_written, fresh_symbols, simplifying
+from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import require_equal_lengths
 from degenopt._model.problem import Problem
 
@@ -36,10 +37,13 @@ class SymbolicProblem(Problem):
         x0: ArrayLike,
         parameters: tuple[Any, Vector] | None = None,
         complementarity: tuple[Any, Any] | None = None,
+        parameter_names: Iterable[str] | None = None,
         **arguments: Any,
     ) -> None:
         p, values = parameters or (type(x).sym("p", 0), np.zeros(0))
-        self.parameters: Vector = values
+        self.parameters = values
+        self.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
+        self._lifted: list[Lifted] = []  # at the first use, by this problem or any update of it
         self.is_trusted = isinstance(x, ca.SX)  # other graphs may call the user's own code
         m = c.numel()
         if complementarity is not None:
@@ -91,10 +95,21 @@ class SymbolicProblem(Problem):
     def sparsity(self) -> Matrix | None:
         return self._dc and self._dc.layout.matrix(np.ones(self._dc.layout.size))
 
-    def _set_parameters(self, values: ArrayLike) -> None:
-        if not self.parameters.size:
-            super()._set_parameters(values)
-        self.parameters = coerce.flat("parameters", values, self.parameters.size)
+    @property
+    def lifted(self) -> Lifted:
+        if not self._lifted:
+            z = type(fresh_symbols(self._rows)[0]).sym("z", self.n + self.parameters.size)
+            with as_written():
+                rows = self._rows(z[: self.n], z[self.n :])
+                limits, limit_rows = self._moving_limits(z[self.n :])
+                c = ca.vertcat(rows[: self.m, 0], limits)
+            functions = SymbolicProblem(z, rows[self.m], c, np.zeros(z.numel()))
+            self._lifted.append(Lifted(functions, limit_rows))
+        return self._lifted[0]
+
+    def _moving_limits(self, p: Any) -> tuple[Any, Indices | None]:
+        """The limits that depend on the parameters, and their rows as `Lifted` has them."""
+        return type(p)(0, 1), None
 
     @property
     def expressions(self) -> Any:

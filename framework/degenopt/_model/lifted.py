@@ -1,0 +1,39 @@
+"""A problem with its parameters as further variables, for the derivatives by them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degenopt._arrays import Indices, Matrix, Vector
+from degenopt._errors import InputError
+from degenopt._model import coerce
+
+
+class Functions(Protocol):
+    """The derivatives of a problem."""
+
+    def gradient(self, x: ArrayLike) -> Vector: ...
+
+    def jacobian(self, x: ArrayLike) -> Matrix: ...
+
+    def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix: ...
+
+
+class Lifted(NamedTuple):
+    """Functions of x followed by the parameters. Their rows are c, and then limits that move.
+
+    `limit_rows` has the row of each lower and each upper limit of (c, x), or −1 for a constant one.
+    It is None if all are constant.
+    """
+
+    functions: Functions
+    limit_rows: Indices | None = None
+
+
+def parameter_values(given: Any) -> tuple[Vector, tuple[int, ...]]:
+    """The values in a row, and the shape in which the user's functions get them."""
+    array = coerce.real_array("parameters", given)
+    if not array.size:
+        raise InputError("parameters is empty; leave it out if there are none")
+    return coerce.finite_vector("parameters", np.ravel(array)), array.shape

@@ -1,0 +1,279 @@
+"""One-sided derivatives of solutions, against values worked out by hand and against re-solves."""
+
+import casadi as ca
+import jax
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import degenopt
+from degenopt import InputError, diagnose, from_numpy, polish, sensitivity, solve, testing
+from support import rescaled
+
+
+def at_solution(f, g=None, p=0.0, x0=(0.7, 0.4), make=from_numpy, **more):
+    problem = make(f, x0, constraints=g, parameters=p, **more)
+    return sensitivity(problem, solve(problem))
+
+
+def sides(found):
+    return np.array([found.along(parameters=rate).x for rate in (1, -1)])
+
+
+def near(values):
+    return pytest.approx(np.array(values, float), abs=1e-6)
+
+
+@pytest.mark.parametrize("make", [from_numpy, degenopt.from_jax])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_regular_solution(make, sign):
+    """The point of x + y = p nearest to 0 is (p, p)/2, with the multiplier −p."""
+    found = at_solution(
+        lambda x, p: sign * (x @ x),
+        lambda x, p: [x[0] + x[1] - p],
+        2.0,
+        make=make,
+        constraint_lower=0,
+        maximize=sign < 0,
+    )
+    one = found.along(parameters=1)
+    assert found.is_differentiable
+    assert found.jacobian == near([[0.5], [0.5]])
+    assert [one.objective, *one.constraint_multipliers, one["x[1]"]] == near([2 * sign, -1, 0.5])
+
+
+def test_a_weakly_active_bound_is_a_kink():
+    found = at_solution(lambda x, p: (x[0] - p) ** 2 + x[1] ** 2, lower=[0, -np.inf])
+    assert sides(found) == near([[1, 0], [0, 0]])
+    assert found.along(parameters=-1).bound_multipliers == near([-2, 0])
+    assert not found.is_differentiable
+    with pytest.raises(InputError, match=r"kink in p\[0\]: whether x\[0\] binds"):
+        _ = found.jacobian
+
+
+def test_a_kink_between_two_parameters():
+    """x₀ = min(p₀, p₁)."""
+    found = at_solution(
+        lambda x, p: (x[0] - 1) ** 2 + x[1] ** 2,
+        lambda x, p: [x[0] - p[0], x[0] - p[1]],
+        [0.0, 0.0],
+    )
+    assert [found.along(it).x[0] for it in ([1, 0], [0, 1], [1, 1], [-1, 0])] == near([0, 0, 1, -1])
+    assert not found.is_differentiable
+
+
+def test_a_redundant_constraint_leaves_the_solution_smooth():
+    found = at_solution(
+        lambda x, p: (x - 2) @ (x - 2), lambda x, p: np.array([1, 100]) * (x[0] + x[1] - p), 2.0
+    )
+    assert found.jacobian == near([[0.5], [0.5]])
+    assert np.isnan(found.along(1).constraint_multipliers).all()
+
+
+def test_the_curvature_depends_on_the_side():
+    """As p rises x ≥ y² binds, and y = p/2; as it falls x ≥ 2y² − p does, and y = p/4."""
+    found = at_solution(
+        lambda x, p: x[0] - p * x[1], lambda x, p: [x[1] ** 2 - x[0], 2 * x[1] ** 2 - p - x[0]]
+    )
+    assert sides(found) == near([[0, 0.5], [1, -0.25]])
+
+
+def test_the_greatest_curvature_decides_where_all_multipliers_price_alike():
+    found = at_solution(
+        lambda x, p: x[0] - p * x[1], lambda x, p: [x[1] ** 2 - x[0], 2 * x[1] ** 2 - x[0]]
+    )
+    assert found.jacobian == near([[0], [0.25]])
+
+
+def test_a_solution_that_follows_the_crossing_of_two_tangent_constraints():
+    """max((y − p)², 2(y + p)²) is least where both are equal, at y = (2√2 − 3)p."""
+    found = at_solution(
+        lambda x, p: x[0], lambda x, p: [(x[1] - p) ** 2 - x[0], 2 * (x[1] + p) ** 2 - x[0]]
+    )
+    assert sides(found)[:, 1] == near(np.array([1, -1]) * (2 * np.sqrt(2) - 3))
+
+
+def test_the_limits_of_an_equality_may_move_apart():
+    problem = from_numpy(
+        lambda x: (x[0] - 3) ** 2, [0], constraints=lambda x: x, constraint_lower=0
+    )
+    found = sensitivity(problem, solve(problem))
+    assert [found.along(constraint_upper=1).x, found.along(constraint_lower=-1).x] == near(
+        [[1], [0]]
+    )
+    with pytest.raises(InputError, match=r"limits of c\[0\] are equal, and would cross"):
+        found.along(constraint_lower=1)
+
+
+def test_a_fixed_variable_is_data():
+    problem = from_numpy(lambda x: (x[0] - x[1] ** 2) ** 2, [0, 3], lower=[-99, 3], upper=[99, 3])
+    assert sensitivity(problem, solve(problem)).along(lower={1: 1}, upper={"x[1]": 1}).x == near(
+        [6, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("f", "g", "equal", "cause"),
+    [
+        (
+            lambda x, p: x @ x,
+            lambda x, p: [sum(x) - 1, sum(x) - 1 - p],
+            True,
+            r"c\[0\], c\[1\] cannot",
+        ),
+        (lambda x, p: x @ x, lambda x, p: [sum(x) - 1, sum(x) - 1 - p**2], True, "second order"),
+        (lambda x, p: (sum(x) - p) ** 2, None, False, r"not isolated.*x\[0\]"),
+        (lambda x, p: x[0] ** 4 - p * x[0] + x[1] ** 2, None, False, r"flat.*of x\[0\]$"),
+        (lambda x, p: x[0], lambda x, p: [p - x[0], x[1] ** 2 - x[0]], False, "not isolated"),
+        (lambda x, p: x @ x, lambda x, p: [x[0] ** 2 + p], False, r"c\[0\] cannot hold"),
+    ],
+)
+def test_no_number_where_there_is_no_derivative(f, g, equal, cause):
+    found = at_solution(f, g, constraint_lower=0 if equal else -np.inf)
+    with pytest.raises(InputError, match=cause):
+        found.along(parameters=1)
+    assert not found.is_differentiable
+
+
+def test_only_a_solution_has_derivatives():
+    problem = from_numpy(lambda x: x @ x, [3.0])
+    with pytest.raises(InputError, match="needs a solution"):
+        sensitivity(problem)
+    with pytest.raises(InputError, match="ended iteration_limit"):
+        sensitivity(problem, solve(problem, max_iterations=0))
+    with pytest.raises(InputError, match="no parameters"):
+        sensitivity(problem, [0]).along(parameters=1)
+
+
+def test_pairs_that_are_not_biactive():
+    def solved(p):
+        return at_solution(
+            lambda x, p: (x[0] - p) ** 2 + (x[1] + 1) ** 2,
+            p=p,
+            complementarity=lambda x, p: (x[:1], x[1:]),
+        )
+
+    assert solved(2.0).jacobian == near([[1], [0]])
+    with pytest.raises(InputError, match=r"both sides of pair\[0\]"):
+        solved(0.0)
+
+
+def test_opti_by_its_own_symbols_with_a_limit_that_is_a_parameter():
+    opti = ca.Opti()
+    x = opti.variable(2)
+    cap = opti.parameter()
+    goal = opti.parameter(2)
+    opti.minimize(ca.sumsqr(x - goal))
+    opti.subject_to(x[0] <= cap**2)
+    opti.set_value(cap, 3)
+    opti.set_value(goal, [10, 5])
+    problem = degenopt.from_casadi(opti)
+    found = sensitivity(problem, solve(problem))
+    assert found.along({cap: 1})[x] == near([6, 0])
+    assert found.along({goal: [1, 2]})[x[1]] == pytest.approx(2)
+    assert found.along({"cap": 1}).objective == pytest.approx(-12)
+
+
+def test_pyomo_by_its_own_components():
+    model = pyo.ConcreteModel()
+    model.cap = pyo.Param(initialize=2.0, mutable=True)
+    model.goal = pyo.Param([1, 2], initialize={1: 5.0, 2: 7.0}, mutable=True)
+    model.ratio = pyo.Var(initialize=3.0)
+    model.ratio.fix()
+    model.x, model.y, model.z = pyo.Var(bounds=(0, model.cap)), pyo.Var(), pyo.Var()
+    model.cost = pyo.Objective(expr=(model.x - model.goal[1]) ** 2 + (model.z - model.goal[2]) ** 2)
+    model.link = pyo.Constraint(expr=model.y == model.ratio * model.x)
+    model.band = pyo.Constraint(expr=pyo.inequality(0, model.z, 2 * model.cap))
+    pyo.SolverFactory("degenopt").solve(model)
+    found = sensitivity(model)
+    by_cap = found.along([(model.cap, 1)])
+    assert [by_cap[it] for it in (model.x, model.y, model.z)] == near([1, 3, 2])
+    assert found.along([(model.ratio, 1)])[model.y] == pytest.approx(2)
+    assert found.along([(model.goal, [1, 0])]).objective == pytest.approx(6)
+    assert sensitivity(degenopt.from_pyomo(model, parameters=[model.ratio])).jacobian.shape == (
+        3,
+        1,
+    )
+
+    stale = sensitivity(model)
+    model.link.set_value(model.y == 2 * model.ratio * model.x)
+    with pytest.raises(InputError, match="has changed"):
+        stale.along([(model.cap, 1)])
+
+
+def test_the_covariance_of_a_linear_fit_is_the_textbook_one():
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(12, 3)) * [1, 1e3, 1e-2], rng.normal(size=12)
+    problem = from_numpy(  # with the residuals as variables
+        lambda x: x[3:] @ x[3:],
+        np.zeros(15),
+        constraints=lambda x: design @ x[:3] - data - x[3:],
+        constraint_lower=0,
+    )
+    found, inverse = sensitivity(problem, solve(problem)), np.linalg.inv(design.T @ design)
+    squares = np.linalg.lstsq(design, data)[1][0]
+    assert found.covariance([0, 1, 2], variance=0.25) == pytest.approx(0.25 * inverse, rel=1e-6)
+    assert found.covariance([0, 1, 2], observations=12) == pytest.approx(
+        squares / 9 * inverse, rel=1e-6
+    )
+    assert found.covariance("x[1]") == pytest.approx(inverse[1, 1] / 2, rel=1e-6)
+
+
+def test_no_covariance_of_what_the_data_do_not_determine():
+    problem = from_numpy(lambda x: (x[0] + x[1] - 1) ** 2, [0, 0])
+    with pytest.raises(InputError, match="not isolated"):
+        sensitivity(problem, solve(problem)).covariance()
+
+
+def test_jax_passes_through_a_solve():
+    problem = degenopt.from_jax(
+        lambda x, p: (x[0] - p[0] * p[1]) ** 2 + (x[1] - p[1]) ** 2,
+        [0, 0],
+        parameters=[1, 1],
+        upper=[9, 1],
+    )
+    solution, p = degenopt.jax_solution(problem), jax.numpy.array([2.0, 3.0])
+    assert np.array(jax.jit(jax.grad(lambda p: solution(p).sum()))(p)) == near([3, 2])
+    assert np.array(jax.jvp(solution, (p,), (p,))[1]) == near([12, 0])
+    assert np.array(jax.vmap(solution)(jax.numpy.eye(2))) == near([[0, 0], [0, 1]])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_two_shadow_prices_of_a_redundant_limit(sign):
+    problem = from_numpy(
+        lambda x: sign * (-3 * x[0] + (x[1] - 2) ** 2),
+        [0, 0],
+        constraints=lambda x: [x[0] - 1, x[0] - 1, x[1]],
+        maximize=sign < 0,
+    )
+    diagnosis = diagnose(problem, solve(problem))
+    assert diagnosis.shadow_prices["c[0]"] == near([0, 3 * sign])
+    assert diagnosis.shadow_prices["c[2]"] == near([-4 * sign, 4 * sign])
+    assert "IF RAISED" in diagnosis.report()
+
+
+@settings(max_examples=40)
+@given(
+    testing.degenerate_problems(curvature=("convex", "indefinite"), bounds=(0, 2)),
+    st.integers(0, 99),
+)
+def test_derivatives_match_re_solves_in_random_units(known, seed):
+    plain, rng, step = known.problem, np.random.default_rng(seed), 1e-6
+    units, rows, factor = (10 ** rng.uniform(-3, 3, size) for size in (plain.n, plain.m, 1))
+    of_rows, of_bounds = rng.normal(size=plain.m), rng.normal(size=plain.n)
+    problem = rescaled(plain, units, rows, factor[0])
+    found = sensitivity(problem, units * known.solution).along(
+        constraint_lower=rows * of_rows, constraint_upper=rows * of_rows, lower=units * of_bounds
+    )
+    moved = plain.updated(
+        constraint_lower=plain.constraint_lower + step * of_rows,
+        constraint_upper=plain.constraint_upper + step * of_rows,
+        lower=plain.lower + step * of_bounds,
+    )
+    again = polish(moved, solve(moved, x0=known.solution, tol=1e-13), tol=1e-13)
+    assert again.kkt_error <= 1e-11
+    assert found.x / units == pytest.approx((again.x - known.solution) / step, abs=1e-3, rel=1e-3)
+    change = again.objective - plain.objective(known.solution)
+    assert found.objective / factor[0] == pytest.approx(change / step, abs=1e-3, rel=1e-3)
