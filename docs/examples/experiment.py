@@ -21,6 +21,7 @@ METHODS = {
     "sqp": Method(subproblem="sqp", **LOCAL),
     "ssqp": Method(**LOCAL),
     "ssqpa": "ssqpa-local",
+    "extrapolated": Method(subproblem="extrapolated", **LOCAL),
 }
 OTHERS = {
     "subspace": Method(subproblem="subspace", **LOCAL),
@@ -179,8 +180,8 @@ def identification(title, seeds, **shape):
 
 
 def figures():
-    names = {"sqp": "SQP", "ssqp": "sSQP", "ssqpa": "sSQPa"}
-    results = {names[key]: run("critical vertex", 0, 0.1, it)[0] for key, it in METHODS.items()}
+    shown = {"SQP": METHODS["sqp"], "sSQP": METHODS["ssqp"], "sSQPa": "ssqpa-local", "auto": "auto"}
+    results = {name: run("critical vertex", 0, 0.1, it)[0] for name, it in shown.items()}
     plots.save(plots.convergence(results), "convergence.png")
     problem, _, start = case("convex", 0, 0.5)
     result = solve(problem, "ssqpa-local", tol=1e-12, identify=True, **start)

@@ -23,6 +23,7 @@ from degenopt._sensitivity.prices import Face, Prices, UnboundedError
 from degenopt._solve import solve
 
 _NEGLIGIBLE = 1e-7  # a change of a curvature, or of w, beside the direction's own size
+_CANCELLED = 1e-12  # what rounding leaves of a change that a slack takes up
 _NUDGE = 1e-2  # of a multiplier within its set, to see whether w depends on it
 _MOST_VERTICES = 20  # that the greatest curvature is built from
 _MOVING = 0.1  # the share of a flat direction's largest entry from which a variable is named
@@ -127,6 +128,7 @@ class Directions:
         is_decided = is_left & (is_alone & (counts == 1))[prices.block_of_row]
         part, shifted = basis[np.flatnonzero(is_decided)].tocoo(), changes.copy()
         shifted[np.flatnonzero(is_decided)[part.row]] -= costs[part.col] / part.data
+        shifted[np.abs(shifted) <= _CANCELLED * np.abs(changes)] = 0.0
         return held & ~(is_left & ~is_decided), shifted
 
 
