@@ -7,7 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import degenopt_pyomo  # noqa: F401  (where no .pth file is read, as in a zip or a frozen program)
+import degenopt_watcher  # noqa: F401  (where no .pth file is read, as in a zip or a frozen program)
 from degenopt._check import check_optimality
 from degenopt._errors import ComponentWarning, InputError
 from degenopt._interfaces.casadi import from_casadi
@@ -16,6 +16,8 @@ from degenopt._interfaces.jax import from_jax
 from degenopt._interfaces.numpy import from_numpy
 from degenopt._interfaces.pyomo import from_pyomo
 from degenopt._interfaces.scipy import minimize
+from degenopt._ipopt.as_ipopt import as_ipopt
+from degenopt._ipopt.nlpsol import nlpsol
 from degenopt._method.method import Method
 from degenopt._method.registry import plugins
 from degenopt._method.usage import Usage
@@ -51,6 +53,7 @@ __all__ = [
     "Status",
     "Usage",
     "Verdict",
+    "as_ipopt",
     "check_derivatives",
     "check_optimality",
     "compare",
@@ -62,6 +65,7 @@ __all__ = [
     "from_pyomo",
     "jax_solution",
     "minimize",
+    "nlpsol",
     "plugins",
     "polish",
     "read_nl",

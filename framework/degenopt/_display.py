@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import TextIO
 
 from degenopt._method.usage import Usage
 from degenopt._model.problem import Problem
@@ -16,9 +18,11 @@ _HEADER = (
 class IterationTable:
     """A callback that prints each record and then passes it on."""
 
-    def __init__(self, problem: Problem, callback: Callable[[Record], object] | None) -> None:
-        self._callback = callback
-        print(f"{problem.n} variables, {problem.m} constraints")
+    def __init__(
+        self, problem: Problem, callback: Callable[[Record], object] | None, stream: TextIO | None
+    ) -> None:
+        self._callback, self._print = callback, partial(print, file=stream, flush=True)
+        self._print(f"{problem.n} variables, {problem.m} constraints")
 
     def __call__(self, record: Record) -> object:
         self.show(record)
@@ -26,7 +30,7 @@ class IterationTable:
 
     def show(self, record: Record) -> None:
         if record.iteration % 30 == 0:
-            print(f"\n{_HEADER}")
+            self._print(f"\n{_HEADER}")
         notes = []
         if active := record.active:
             notes.append(f"{active.active.sum()} look active, {active.weak.sum()} weakly")
@@ -35,10 +39,10 @@ class IterationTable:
         numbers = record.infeasibility, record.eta, record.stabilization, record.step_length
         cells = " ".join(f"{'-':>8}" if math.isnan(it) else f"{it:8.1e}" for it in numbers)
         row = f"{record.iteration:5d}  {record.phase:<11} {record.objective:16.9g}  {cells}"
-        print(f"{row}  {'; '.join(notes)}".rstrip(), flush=True)
+        self._print(f"{row}  {'; '.join(notes)}".rstrip())
 
     def summarize(self, result: Result) -> None:
-        print(f"\n{summary(result)}")
+        self._print(f"\n{summary(result)}")
 
 
 def summary(result: Result) -> str:

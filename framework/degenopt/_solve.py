@@ -2,9 +2,10 @@
 
 import inspect
 import math
+import sys
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TextIO
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -38,7 +39,7 @@ def solve(
     multipliers: ArrayLike | None = None,
     bound_multipliers: ArrayLike | None = None,
     callback: Callable[[Record], object] | None = None,
-    verbose: bool = False,
+    verbose: bool | TextIO = False,
     identify: bool = False,
     scaling: Scaling | bool = True,
     **components: Any,
@@ -62,7 +63,7 @@ def solve(
     callback
         Called with each iteration's `Record`. Return True, or raise StopIteration, to stop.
     verbose
-        Print a table of the iterations and a summary.
+        Print a table of the iterations and a summary; to this stream, if it is one.
     identify
         Ask the active set estimator at every iterate, for the history.
     scaling
@@ -108,8 +109,9 @@ def solve(
             context.analysis.continue_from(earlier)
         start = context.scaled(start, Scaler(problem, scaling), stated_point(problem, x0))
         if verbose:
-            callback = table = IterationTable(problem, callback)
-        driver = Driver(start, context, int(max_iterations), callback, identify)
+            stream: Any = verbose if hasattr(verbose, "write") else None
+            callback = table = IterationTable(problem, callback, stream)
+        driver = Driver(start, context, int(min(max_iterations, sys.maxsize)), callback, identify)
         if table:
             table.show(driver.start)
         result = driver.run()
@@ -139,7 +141,8 @@ def check_options(
     if not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise InputError(f"tol must be a positive number, got {tol!r}")
     whole = isinstance(max_iterations, Integral) or (
-        isinstance(max_iterations, float) and max_iterations.is_integer()
+        isinstance(max_iterations, Real)
+        and float(max_iterations) == np.floor(float(max_iterations))
     )
     if not (whole and max_iterations >= 0):
         raise InputError(f"max_iterations must be a whole number ≥ 0, got {max_iterations!r}")

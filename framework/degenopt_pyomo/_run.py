@@ -4,17 +4,30 @@ import importlib.metadata
 import io
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import redirect_stdout
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
-    from degenopt import Result
+    from degenopt._ipopt.outcome import Outcome
 
 DESCRIPTION = "degenopt, a solver for degenerate nonlinear programs"
 
 
 def version() -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", importlib.metadata.version("degenopt"))[:3]))
+
+
+def has_linear_solver(linear_solver: str) -> bool:
+    """Whether it is one of ours. Ipopt's are accepted as options, but have no effect."""
+    from degenopt._ipopt import options
+
+    return options.has_linear_solver(linear_solver)
+
+
+def written_as_pairs(model: Any) -> AbstractContextManager[bool]:
+    from degenopt._interfaces import pyomo_pairs
+
+    return pyomo_pairs.written_as_pairs(model)
 
 
 class _Log(io.StringIO):
@@ -27,15 +40,18 @@ class _Log(io.StringIO):
             stream.write(text)
         return super().write(text)
 
+    def flush(self) -> None:
+        for stream in self._copies:
+            stream.flush()
+
 
 def solve_logged(
     nl_file: str, options: Mapping[str, Any], copies: Sequence[TextIO]
-) -> tuple["Result | None", str]:
-    """Write the .sol file. Returns the result, and what was printed, which `copies` get too."""
-    from degenopt._cli.ampl import solve_stub
+) -> tuple["Outcome", str]:
+    """Write the .sol file. Returns the outcome and the log, which `copies` get as it grows."""
+    from degenopt._ipopt.ampl import solve_stub
 
-    with redirect_stdout(_Log(copies)) as log:
-        result = solve_stub(nl_file.removesuffix(".nl"), options)
-    if result is not None and result.status == "interrupted":  # the caller may be a long loop
+    outcome = solve_stub(nl_file.removesuffix(".nl"), options, log := _Log(copies))
+    if outcome.status == "interrupted":  # the caller may be a long loop
         raise KeyboardInterrupt
-    return result, log.getvalue()
+    return outcome, log.getvalue()

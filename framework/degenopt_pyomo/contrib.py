@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections import Counter
+import uuid
 from contextlib import nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,18 +10,19 @@ from typing import Any
 
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.timing import HierarchicalTimer
-from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.config import SolverConfig
-from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
-from pyomo.contrib.solver.solvers import asl_sol_reader as sol
 from pyomo.core.expr import replace_expressions, value
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from degenopt_pyomo._pairs import written_as_pairs
-from degenopt_pyomo._run import DESCRIPTION, solve_logged, version
+from degenopt_pyomo import _versions as pyomo
+from degenopt_pyomo._run import (
+    DESCRIPTION,
+    has_linear_solver,
+    solve_logged,
+    version,
+    written_as_pairs,
+)
+from degenopt_pyomo._versions import SolutionStatus, TerminationCondition
 
 _STOPS = {
     "time_limit": TerminationCondition.maxTimeLimit,
@@ -29,28 +30,27 @@ _STOPS = {
 }
 
 
-class _Config(SolverConfig):  # type: ignore[misc]
+class _Config(pyomo.SolverConfig):  # type: ignore[misc]
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.writer_config = self.declare("writer_config", NLWriter.CONFIG())
 
 
-class Degenopt(SolverBase):  # type: ignore[misc]
+class Degenopt(pyomo.SolverBase):  # type: ignore[misc]
     CONFIG = _Config()
+    has_linear_solver = staticmethod(has_linear_solver)
 
     def available(self) -> Any:
-        return Availability.FullLicense
+        return pyomo.Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return version()
 
     def solve(self, model: Any, **keywords: Any) -> Any:
-        config, results = self.config(value=keywords, preserve_implicit=True), Results()
+        config, results = self.config(value=keywords, preserve_implicit=True), pyomo.Results()
         results.solver_name, results.solver_version = self.name, version()
-        results.solver_config, results.timing_info.timer = (
-            config,
-            config.timer or HierarchicalTimer(),
-        )
+        results.solver_config = config
+        results.timing_info.timer = config.timer or HierarchicalTimer()
         results.timing_info.start_timestamp, began = datetime.now(UTC), time.perf_counter()
         StaleFlagManager.mark_all_as_stale()
         place = (
@@ -58,19 +58,19 @@ class Degenopt(SolverBase):  # type: ignore[misc]
         )
         with place as folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
-            try:
-                _solve_at(Path(folder, "model.nl"), model, config, results)
+            try:  # the name is fresh, since the folder may hold the user's files or another solve's
+                _solve_at(Path(folder, f"degenopt_{uuid.uuid4().hex}.nl"), model, config, results)
             except InfeasibleConstraintException:  # from the writer's presolve
                 results.termination_condition = TerminationCondition.provenInfeasible
         results.timing_info.wall_time = time.perf_counter() - began
 
         is_optimal = results.solution_status == SolutionStatus.optimal
         if config.raise_exception_on_nonoptimal_result and not is_optimal:
-            raise NoOptimalSolutionError
+            raise pyomo.NoOptimalSolutionError
         if config.load_solutions:
             if results.solution_status == SolutionStatus.noSolution:
-                raise NoSolutionError
-            results.solution_loader.load_solution()
+                raise pyomo.NoSolutionError
+            pyomo.load(results.solution_loader, model)
         return results
 
 
@@ -85,33 +85,25 @@ def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
         settings = {"symbolic_solver_labels": config.symbolic_solver_labels}
         settings |= {"linear_presolve": False} if has_pairs else {}
         info = NLWriter().write(model, nl, rows, columns, config=config.writer_config, **settings)
-    answer, result = sol.ASLSolFileData(), None
+    if not (info.variables or info.eliminated_vars):
+        results.termination_condition = TerminationCondition.emptyModel
+        return
+    outcome = None
     if info.variables:
         limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
         options = limit | config.solver_options.value()
-        result, results.solver_log = solve_logged(str(path), options, config.tee)
-        with path.with_suffix(".sol").open(encoding="utf-8") as stream:
-            answer = sol.parse_asl_sol_file(stream)
-    elif info.eliminated_vars:  # the presolve has left nothing to do
-        answer.solve_code = 0
-    else:
-        results.termination_condition = TerminationCondition.emptyModel
-        return
-
-    sol.asl_solve_code_to_solution_status(answer, results)
-    if result and results.solution_status != SolutionStatus.optimal:
-        results.termination_condition = _STOPS.get(result.status, results.termination_condition)
-    if result is None and info.variables:
-        results.solution_status = SolutionStatus.noSolution
-    reduced_costs: Counter[int] = Counter()
-    for side in "LU":
-        reduced_costs.update(answer.var_suffixes.get(f"ipopt_z{side}_out", {}))
-    answer.var_suffixes["rc"] = {j: reduced_costs[j] for j in range(len(info.variables))}
-    results.solution_loader = sol.ASLSolFileSolutionLoader(answer, info, model)
-    results.extra_info.iteration_count = result.iterations if result else 0
+        outcome, results.solver_log = solve_logged(str(path), options, config.tee)
+    pyomo.read_answer(path.with_suffix(".sol") if outcome else None, info, model, results)
+    if outcome:
+        results.termination_condition = _STOPS.get(outcome.status, results.termination_condition)
+        if outcome.result is None:
+            results.solution_status = SolutionStatus.noSolution
+    results.extra_info.iteration_count = (
+        outcome.result.iterations if outcome and outcome.result else 0
+    )
     if info.objectives and results.solution_status == SolutionStatus.optimal:
-        values = {id(it): number for it, number in results.solution_loader.get_vars().items()}
+        values = {id(it): number for it, number in pyomo.values(results.solution_loader).items()}
         results.incumbent_objective = value(replace_expressions(info.objectives[0].expr, values))
 
 
-SolverFactory.register("degenopt", legacy_name="degenopt_v2", doc=DESCRIPTION)(Degenopt)
+pyomo.SolverFactory.register("degenopt", legacy_name="degenopt_v2", doc=DESCRIPTION)(Degenopt)

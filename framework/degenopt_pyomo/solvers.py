@@ -5,19 +5,28 @@ Pyomo writes a .nl file and reads a .sol file as it does for Ipopt; in between, 
 
 import sys
 import time
-from contextlib import suppress
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
 from pyomo.common.collections import Bunch
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverFactory
 from pyomo.solvers.plugins.solvers.ASL import ASL
 
-from degenopt_pyomo._run import DESCRIPTION, solve_logged, version
+from degenopt_pyomo._run import (
+    DESCRIPTION,
+    has_linear_solver,
+    solve_logged,
+    version,
+    written_as_pairs,
+)
 
 
 class Degenopt(ASL):  # type: ignore[misc]
     """With `executable=`, that command runs instead, as for any solver of AMPL's."""
+
+    has_linear_solver = staticmethod(has_linear_solver)
 
     def __init__(self, **keywords: Any) -> None:
         # IDAES sets these for Pyomo's newer writer. They change how it writes, and not the model.
@@ -28,10 +37,6 @@ class Degenopt(ASL):  # type: ignore[misc]
             self._capabilities[feature] = False
 
     def solve(self, *arguments: Any, **keywords: Any) -> Any:
-        from pyomo.core.base.block import BlockData
-
-        from degenopt_pyomo._pairs import written_as_pairs
-
         if not (arguments and isinstance(arguments[0], BlockData)):
             return super().solve(*arguments, **keywords)
         with written_as_pairs(arguments[0]):
@@ -57,10 +62,8 @@ class Degenopt(ASL):  # type: ignore[misc]
             options.setdefault("time_limit", self._timelimit)
         began = time.perf_counter()
         try:
-            code, log = (
-                0,
-                solve_logged(self._problem_files[0], options, [sys.stdout] * self._tee)[1],
-            )
+            copies = [sys.stdout] if self._tee else []
+            code, log = 0, solve_logged(self._problem_files[0], options, copies)[1]
         except InputError as error:  # Pyomo cleans up, shows the log, and raises its own error
             code, log = 2, f"degenopt: {error}"
             if self._tee:
@@ -71,5 +74,6 @@ class Degenopt(ASL):  # type: ignore[misc]
 
 SolverFactory.register("degenopt", doc=DESCRIPTION)(Degenopt)
 
-with suppress(ImportError):  # before Pyomo 6.10, the newer interface was laid out otherwise
-    import degenopt_pyomo.contrib  # noqa: F401
+import_module(
+    "degenopt_pyomo.contrib"
+)  # last, so that a change in Pyomo's newer API costs only that

@@ -11,9 +11,9 @@ from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
 
 from degenopt import InputError, read_nl
 from degenopt._cli import main
-from degenopt._cli.ipopt_names import is_ipopts
-from degenopt._cli.options import understood
 from degenopt._cli.points import read_point
+from degenopt._ipopt.names import is_ipopts
+from degenopt._ipopt.options import understood
 from degenopt._method.chosen import Implied
 from degenopt._nl.sol import read_sol
 from support import WORKSHOP
@@ -85,8 +85,9 @@ def test_the_rest_is_ignored_in_one_line_also_from_a_file(solved, tmp_path, caps
 
 
 def test_acceptable_tol_applies_to_a_run_that_ends_short(solved):
-    quartic = {"objective": "o5 o0 v0 n-1 n4"}
-    words = "tol=1e-14", "max_iter=18"
+    """At the start the slope of (x − 10⁻⁴)⁴ is 4·10⁻¹²."""
+    quartic = {"objective": "o5 o0 v0 n-1e-4 n4"}
+    words = "tol=1e-14", "max_iter=0"
     assert solved(*words, "acceptable_tol=1e-6", **quartic).solve_code == 1
     assert solved(*words, "acceptable_tol=1e-13", **quartic).solve_code == 400
 

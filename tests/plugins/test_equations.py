@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from degenopt import InputError, Problem, from_casadi, from_numpy, solve
-from degenopt._cli.options import understood
+from degenopt._ipopt.options import understood
 from degenopt.protocols import Move
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.globalization.newton import Newton

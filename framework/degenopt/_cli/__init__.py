@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from degenopt._cli import ampl, compare, diagnose, plugins, solve
 from degenopt._errors import InputError
+from degenopt._ipopt.ampl import banner
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,9 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Solve and diagnose degenerate nonlinear programs.",
         epilog="AMPL and Pyomo call it as: degenopt STUB -AMPL [OPTION=VALUE ...]",
     )
-    parser.add_argument(
-        "-v", "--version", action="version", version=f"{ampl.banner()} (ASL protocol)"
-    )
+    parser.add_argument("-v", "--version", action="version", version=f"{banner()} (ASL protocol)")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (solve, diagnose, compare, plugins):
         name = command.__name__.rpartition(".")[2]

@@ -4,10 +4,10 @@ import json
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from degenopt._cli.reading import read_timed
 from degenopt._display import summary
 from degenopt._method.roles import ROLES
 from degenopt._model.problem import Problem
+from degenopt._nl.timed import read_timed
 from degenopt._run.result import Result
 from degenopt._solve import solve
 

@@ -61,7 +61,7 @@ class Degeneracy:
             found[-1] = branch.second_order(found[-1])
         self.findings = {it.condition: it for it in found}
         self._relevant = [it for it in found if has_objective or it.condition in _OF_CONSTRAINTS]
-        self._has_objective = has_objective
+        self._has_objective, self._is_priced = has_objective, has_objective and not self._biactive
         names, form = np.array(geometry.names, object), point.iterate.form
         self.strong: set[str] = set(names[geometry.signed & ~geometry.weak])
         self.weak: set[str] = set(names[geometry.weak]) - self.strong
@@ -102,7 +102,7 @@ class Degeneracy:
                 is_listed = everything or kind != "Inactive"
                 parts.append(names_table(title, names) if is_listed else title)
         yield Section("Inequalities and bounds", parts)
-        if self._has_objective and not self._biactive:
+        if self._is_priced:
             yield from self._prices_section(everything)
         for it in self._relevant:
             is_explained = everything or it.verdict is not True
@@ -163,6 +163,8 @@ class Degeneracy:
         if finding.condition == "unique_multipliers":
             geometry = self.geometry
             varying = np.unique(geometry.combinations_among(~geometry.weak).indices)
+            if varying.size > _RANGES and self._is_priced and not everything:
+                return []  # the sample of shadow prices has the ends of as many ranges
             wanted = np.isin(
                 np.arange(geometry.weak.size), varying[: None if everything else _RANGES]
             )

@@ -45,21 +45,24 @@ def from_casadi(
     """
     import casadi as ca
 
+    from degenopt._interfaces import opti as stacks
     from degenopt._interfaces.casadi_problem import CasADiProblem
-    from degenopt._interfaces.opti import limits, unpacked, with_symbols_of
     from degenopt._model.graphs import as_written
 
-    given = {"x0": x0, "p": p, "lbg": lbg, "ubg": ubg, "lam_g0": lam_g0}
-    call: dict[str, Any] = {"x0": 0.0, "lbg": -np.inf, "ubg": np.inf}
+    given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+    given |= {"lam_g0": lam_g0, "lam_x0": lam_x0}
+    call: dict[str, Any] = {
+        name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())
+    }
+    del call["p"]
     opti = nlp if isinstance(nlp, ca.Opti) else None
     pairs = [] if complementarity is None else list(two_sides(complementarity))
     pairs = [ca.vcat(list(it)) if isinstance(it, list | tuple) else it for it in pairs]
     if opti is not None:
-        stated, opti = opti.f, with_symbols_of(opti, pairs)
-        nlp, call, own = unpacked(opti, p)
-        nlp["f"] = stated
-        arguments = own | arguments
-    call |= {name: value for name, value in given.items() if value is not None}
+        stated, opti = opti.f, stacks.baked(stacks.with_symbols_of(opti, pairs))
+        nlp, own_call, own = stacks.unpacked(opti, None if is_empty(p) else p)
+        nlp["f"], call, arguments = stated, call | own_call, own | arguments
+    call |= {name: value for name, value in given.items() if not is_empty(value)}
     if not isinstance(nlp, Mapping):
         raise InputError(f"nlp must be a dictionary or an Opti, got {nlp!r:.60}")
     for key in nlp.keys() - _KEYS:
@@ -71,7 +74,7 @@ def from_casadi(
     ):
         if hasattr(nlp.get(key), "labels") and argument not in arguments:
             arguments[argument] = [_name(label) for label in nlp[key].labels()]
-    nlp = {key: getattr(it, "cat", it) for key, it in nlp.items()}
+    nlp = {key: getattr(it, "cat", it) for key, it in nlp.items() if not is_empty(it)}
 
     kind: Any = type(nlp.get("x"))
     if kind not in (ca.SX, ca.MX):
@@ -96,10 +99,7 @@ def from_casadi(
             *(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True))
         )
     n, m = vectors[0].numel(), c.numel()
-    y, z = (
-        coerce.flat(name, 0.0 if value is None else value, size)
-        for name, value, size in (("lam_g0", call.get("lam_g0"), m), ("lam_x0", lam_x0, n))
-    )
+    y, z = coerce.flat("lam_g0", call["lam_g0"], m), coerce.flat("lam_x0", call["lam_x0"], n)
     if y.any() or z.any():  # zeros are CasADi's default, and no warm start
         arguments.setdefault("multipliers", y)
     problem = CasADiProblem(
@@ -109,17 +109,26 @@ def from_casadi(
         coerce.flat("x0", call["x0"], n),
         (vectors[1], coerce.flat("p", call.get("p", ()), vectors[1].numel())),
         complementarity=two_sides(sides) if sides else None,
-        lower=coerce.flat("lbx", lbx, n),
-        upper=coerce.flat("ubx", ubx, n),
+        lower=coerce.flat("lbx", call["lbx"], n),
+        upper=coerce.flat("ubx", call["ubx"], n),
         constraint_lower=coerce.flat("lbg", call["lbg"], m),
         constraint_upper=coerce.flat("ubg", call["ubg"], m),
         **arguments,
     )
     problem.symbols, problem.bound_multipliers = symbols, z if z.any() else None
     if opti is not None:
-        problem.symbols = (*symbols, opti.lam_g)
-        problem.limits_at = limits(opti) if lbg is None and ubg is None else None
+        unused, problem.unused_values = stacks.unused_parameters(opti)
+        problem.symbols = (*symbols, unused, opti.lam_g)
+        problem.duals = stacks.shares(opti).sign().T
+        problem.limits_at = stacks.limits(opti) if is_empty(lbg) and is_empty(ubg) else None
     return problem
+
+
+def is_empty(argument: Any) -> bool:
+    """CasADi takes an empty list or matrix, in any place, for the default."""
+    if argument is None or hasattr(argument, "numel"):
+        return argument is None or not argument.numel()
+    return isinstance(argument, list | tuple | np.ndarray) and not len(argument)
 
 
 def _name(label: str) -> str:

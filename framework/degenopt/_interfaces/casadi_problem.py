@@ -13,10 +13,15 @@ from degenopt._model.symbolic import SymbolicProblem
 
 
 class CasADiProblem(SymbolicProblem):
-    """`symbols` are the user's x and p, and an `Opti`'s multipliers. `limits_at` takes its p."""
+    """`symbols` are the user's x and p; and an `Opti`'s unused parameters and its multipliers.
+
+    For an `Opti`, `limits_at` takes p to the limits, and `duals` takes y to its multipliers.
+    """
 
     symbols: tuple[Any, ...] = ()
     limits_at: Any = None
+    duals: Any = None
+    unused_values: Vector = np.zeros(0)
     order = "F"  # of a matrix's entries
     bound_multipliers: Vector | None = None
 
@@ -34,10 +39,13 @@ class CasADiProblem(SymbolicProblem):
         if isinstance(values, dict):
             changes = [ca.DM(it) + ca.DM.zeros(symbol.shape) for symbol, it in values.items()]
             kind = type(self.symbols[1])
-            [changed] = ca.substitute([self.symbols[1]], list(values), list(map(kind, changes)))
-            values = self.value(changed, self.x0)
+            data = ca.veccat(*self.symbols[1:3])
+            [changed] = ca.substitute([data], list(values), list(map(kind, changes)))
+            numbers = np.ravel(self.value(changed, self.x0))
+            values, self.unused_values = np.split(numbers, [self.parameters.size])
         earlier = self.parameters
-        self.require_parameters()
+        if not self.unused_values.size:
+            self.require_parameters()
         self.parameters = coerce.flat("parameters", values, self.parameters.size)
         if self.limits_at is not None:  # a limit that they do not move may have been updated itself
             before, after = (
@@ -79,8 +87,11 @@ class CasADiProblem(SymbolicProblem):
             function = ca.Function("value", self.symbols, [getattr(expression, "cat", expression)])
         except (RuntimeError, NotImplementedError) as error:
             raise InputError(f"the expression must be in this problem's x and p: {error}") from None
-        arguments = zip(
-            self.symbols, (x, self.parameters, y[: self.m - self.added_rows]), strict=False
+        of_opti = (
+            ()
+            if self.duals is None
+            else (self.unused_values, self.duals @ y[: self.duals.shape[1]])
         )
+        arguments = zip(self.symbols, (x, self.parameters, *of_opti), strict=True)
         found = function(*(ca.reshape(ca.DM(it), symbol.shape) for symbol, it in arguments)).full()
         return found.item() if found.size == 1 else found.squeeze()

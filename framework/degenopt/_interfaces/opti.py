@@ -7,28 +7,36 @@ from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
+from scipy import sparse
 
 from degenopt._errors import InputError
 from degenopt._model import coerce
 
 
-def unpacked(opti: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The nlp, the arguments of its call, and its names. `p` replaces the parameters' values."""
+def baked(opti: Any) -> Any:
+    """A copy that has listed its symbols and rows."""
     stack = opti.advanced
     stack.bake()
+    return stack
+
+
+def unpacked(stack: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """The nlp, the arguments of its call, and its names. `p` replaces the parameters' values."""
+    initial = [it for it in stack.initial() if it.numel()]  # an empty variable has no equation
     nlp = {"x": stack.x, "p": stack.p, "f": stack.f, "g": stack.g}
     variables = ca.symvar(stack.x)
     if any(stack.get_meta(it).domain != ca.OPTI_DOMAIN_REAL for it in variables):
         raise InputError("integer variables are not supported")
     if p is None:
         try:
-            p = stack.value(stack.p, stack.value_parameters()) if stack.p.numel() else ()
+            p = stack.value(stack.p, _values(stack)) if stack.p.numel() else ()
         except RuntimeError:
             raise InputError("each parameter of the Opti needs a value; call set_value") from None
-    lbg, ubg = limits(opti)(coerce.flat("p", p, stack.p.numel()))
-    call = {"x0": stack.value(stack.x, stack.initial()), "p": p, "lbg": lbg, "ubg": ubg}
+    lbg, ubg = limits(stack)(coerce.flat("p", p, stack.p.numel()))
+    call = {"x0": stack.value(stack.x, initial), "p": p, "lbg": lbg, "ubg": ubg}
     if stack.ng:
-        call["lam_g0"] = stack.value(stack.lam_g, stack.initial())
+        call["lam_g0"] = shares(stack) @ np.ravel(stack.value(stack.lam_g, initial))
 
     columns = [name for it in variables for name in _entries(_variable_name(stack, it), it)]
     rows = []
@@ -41,6 +49,28 @@ def unpacked(opti: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[st
         name for it in ca.symvar(stack.p) for name in _entries(_variable_name(stack, it), it)
     ]
     return nlp, call, own | {"parameter_names": _numbered(of_data)}
+
+
+def _values(stack: Any) -> list[Any]:
+    """The equations that give the parameters their values."""
+    return [it for it in stack.value_parameters() if it.numel()]
+
+
+def shares(stack: Any) -> sparse.csr_array:
+    """Each row's share of an entry of `lam_g`. A constraint given twice has its entries once."""
+    metas = [stack.get_meta_con(it) for it in stack.constraints()]
+    rows = np.array([row for it in metas for row in range(it.start, it.stop)], int)
+    _, entries, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    layout = 1 / counts[entries], (np.arange(rows.size), entries)
+    return sparse.csr_array(layout, shape=(rows.size, counts.size))
+
+
+def unused_parameters(stack: Any) -> tuple[Any, Any]:
+    """The symbols and the values of those that are in neither the objective nor a constraint."""
+    used, equations = {hash(it) for it in ca.symvar(stack.p)}, _values(stack)
+    symbols = [it for equation in equations for it in ca.symvar(equation) if hash(it) not in used]
+    vector = ca.veccat(ca.MX(0, 1), *symbols)
+    return vector, np.ravel(stack.value(vector, equations)) if symbols else np.zeros(0)
 
 
 def with_symbols_of(opti: Any, expressions: list[Any]) -> Any:

@@ -32,8 +32,8 @@ def from_pyomo(model: Any, *, parameters: Iterable[Any] | None = None) -> Proble
     ('flow[north]',)
     """
     pyo = import_extra("pyomo.environ", "pyomo")
+    from degenopt._interfaces.pyomo_pairs import with_written_pairs
     from degenopt._interfaces.pyomo_parameters import Lifting, data_of
-    from degenopt_pyomo._pairs import with_written_pairs
 
     data = data_of(model, parameters)
     model = with_written_pairs(model)

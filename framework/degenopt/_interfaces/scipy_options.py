@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from scipy import optimize
@@ -53,7 +53,9 @@ def sorted_out(options: dict[str, Any], hess: Any, size: int) -> Options:
     steps = (_step(name, options.get(name), size) for name in ("eps", "finite_diff_rel_step"))
     limit = min(_limit(name, options.get(name)) for name in ("maxfev", "maxfun"))
     workers = 1 if options.get("workers") is None else options["workers"]
-    if not (callable(workers) or (isinstance(workers, int) and (workers > 0 or workers == -1))):
+    workers = int(workers) if isinstance(workers, Integral) else workers
+    is_count = isinstance(workers, int) and (workers > 0 or workers == -1)
+    if not (callable(workers) or (is_count)):
         raise InputError(f"workers must be a map-like function, a count or -1; got {workers!r:.60}")
     return Options(keywords, next(steps), next(steps), limit, workers)
 

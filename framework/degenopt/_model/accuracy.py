@@ -1,6 +1,7 @@
-"""How far a problem's derivatives can be trusted."""
+"""How far a problem's derivatives can be trusted, and what accuracy is asked in its units."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from attrs import frozen
 
@@ -47,3 +48,11 @@ class Differences:
     errors: Callable[[Vector], Vector]
     relative_error: Callable[[Vector], float]
     lengths: Vector
+
+
+class Thresholds(NamedTuple):
+    """Absolute limits on the three KKT residuals, with nothing allowed for rounding or size."""
+
+    violation: float
+    stationarity: float
+    complementarity: float

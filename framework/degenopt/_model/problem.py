@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import EPSILON, Matrix, Vector, generic, stacked, summed
 from degenopt._errors import InputError
 from degenopt._model import coerce, differences
-from degenopt._model.accuracy import Accuracy, Differences
+from degenopt._model.accuracy import Accuracy, Differences, Thresholds
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
 from degenopt._model.sampled import Differencing
@@ -64,6 +64,7 @@ class Problem:
 
     is_trusted = False  # whether the functions are mere expressions, safe to evaluate anywhere
     differencing = Differencing()
+    thresholds: Thresholds | None = None  # that a run tries to meet too, once it has a solution
     stated_pairs = NO_PAIRS  # also those that `updated` has relaxed
     parameters: Vector = np.zeros(0)
     parameter_names: tuple[str, ...] = ()

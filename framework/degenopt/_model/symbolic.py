@@ -26,7 +26,7 @@ class SymbolicProblem(Problem):
 
     `parameters` has a further symbol and its values, and `complementarity` the expressions G and H.
     A derivative that CasADi cannot form, as of a callback, is left to differences or to a
-    quasi-Newton model.
+    quasi-Newton model. `rows` is the CasADi function from x and p to c followed by f.
     """
 
     def __init__(
@@ -53,12 +53,12 @@ class SymbolicProblem(Problem):
                 c = ca.vertcat(c, g, h, g * h)
         f, c = ca.densify(f), ca.densify(c)
         is_dense = is_small(x.numel(), c.numel())
-        self._rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
+        self.rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
         objective, constraints = (ca.Function("value", [x, p], [it]) for it in (f, c))
         self._f, self._c = Compiled(objective), Compiled(constraints)
         self._df = _if_formable(lambda: _Jacobian(objective, True))
         self._dc = _if_formable(lambda: _Jacobian(constraints, is_dense))
-        self._d2 = _Hessian(self._rows, is_dense)
+        self._d2 = _Hessian(self.rows, is_dense)
         self.accuracy = Accuracy(
             differenced_gradient=not self._df, differenced_jacobian=not self._dc
         )
@@ -98,9 +98,9 @@ class SymbolicProblem(Problem):
     @property
     def lifted(self) -> Lifted:
         if not self._lifted:
-            z = type(fresh_symbols(self._rows)[0]).sym("z", self.n + self.parameters.size)
+            z = type(fresh_symbols(self.rows)[0]).sym("z", self.n + self.parameters.size)
             with as_written():
-                rows = self._rows(z[: self.n], z[self.n :])
+                rows = self.rows(z[: self.n], z[self.n :])
                 limits, limit_rows = self._moving_limits(z[self.n :])
                 c = ca.vertcat(rows[: self.m, 0], limits)
             functions = SymbolicProblem(z, rows[self.m], c, np.zeros(z.numel()))
@@ -114,9 +114,9 @@ class SymbolicProblem(Problem):
     @property
     def expressions(self) -> Any:
         """A CasADi function from x to f and c."""
-        x, _ = fresh_symbols(self._rows)
+        x, _ = fresh_symbols(self.rows)
         with as_written():
-            rows = self._rows(x, self.parameters)
+            rows = self.rows(x, self.parameters)
         return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
 
 

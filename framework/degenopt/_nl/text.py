@@ -1,7 +1,6 @@
 """The records of a text file, found by operations on all its bytes at once."""
 
 import re
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -72,9 +71,9 @@ def _numbers(data: Vector, starts: Indices, ends: Indices) -> tuple[Vector, list
     numbers[:-1], is_whole = _whole_numbers(data, starts, lengths)
     others = (~is_whole).nonzero()[0]
     text = data[spans(starts[others], lengths[others] + 1)].tobytes()
-    with suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
-        if (found := np.fromstring(text, sep=" ")).size == others.size:
-            numbers[others] = found
+    with suppress(ValueError):
+        if len(words := text.replace(b"_", b"?").split()) == others.size:
+            numbers[others] = np.fromiter(map(float, words), float, others.size)
             return numbers, []
     malformed = []
     for at in others.tolist():

@@ -180,7 +180,7 @@ class Driver:
     def _after_success(self, judged: Judged) -> Status | Move | None:
         """Go on only for multipliers that are not huge, or for a smaller rounding error."""
         earlier = self._solution
-        if earlier is None or judged.unrounded_error <= max(earlier.unrounded_error, NEARLY):
+        if earlier is None or self._shortfall(judged) <= max(self._shortfall(earlier), 1.0):
             self._solution = judged
         if earlier is None:
             self._solved_at = len(self._history)
@@ -189,7 +189,13 @@ class Driver:
                 tamed := multipliers.tamed(judged.iterate, self._context)
             ):
                 return Move(tamed, "estimate", math.nan)
-        return Status.OPTIMAL if judged.unrounded_error <= max(NEARLY, self._context.tol) else None
+        return Status.OPTIMAL if self._shortfall(judged) <= 1 else None
+
+    def _shortfall(self, solution: Judged) -> float:
+        """The factor by which a solution's errors, with no allowance, are still too large."""
+        factor = solution.unrounded_error / max(NEARLY, self._context.tol)
+        thresholds = self._problem.thresholds
+        return max(factor, *solution.conditions.excess(thresholds)) if thresholds else factor
 
     def _runs_away_from(self, earlier: Iterate) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""

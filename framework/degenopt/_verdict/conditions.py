@@ -7,6 +7,7 @@ import numpy as np
 
 from degenopt._arrays import EPSILON, Mask, Vector, largest, magnitudes
 from degenopt._form.iterate import Evaluation
+from degenopt._model.accuracy import Thresholds
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 from degenopt._model.problem import Problem
 
@@ -74,6 +75,21 @@ class Conditions:
         """The largest residual."""
         error = largest(np.concatenate(self.residuals()))
         return max(error, _LEAST_ERROR) if math.isfinite(error + self.at.objective) else math.inf
+
+    def excess(self, thresholds: Thresholds) -> Vector:
+        """The three absolute residuals, each as a multiple of its threshold.
+
+        A multiplier off its limit is an error in stationarity or in complementarity, whichever
+        is the lesser.
+        """
+        weights, slacks = np.abs(self.multipliers), np.maximum(self.slacks - self.rounding, 0.0)
+        if_dropped = weights / thresholds.stationarity
+        if_kept = weights * np.where(weights > 0, slacks, 0.0) / thresholds.complementarity
+        is_kept = if_kept <= if_dropped
+        violations = self.violations / thresholds.violation
+        return np.array(
+            [largest(it) for it in (violations, if_dropped[~is_kept], if_kept[is_kept])]
+        )
 
     @property
     def multiplier_rounding(self) -> float:

@@ -1,6 +1,7 @@
 """Any solver that qpsolvers knows, by its name there."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,7 @@ _NEAR, _PROXIMAL_STEPS = 1e-3, 50
 # singular, and HiGHS's also on one whose data or solution have entries below about 10⁻⁴.
 _ATTEMPTS = (1e-6, 1.0), (1e-6, 1e4), (1e-3, 1e2), (1.0, 1e6)
 _FEW_UNDECIDED = 4  # each costs a few factorizations
+_FILTERS = threading.Lock()  # overlapping changes of the warning filters would outlast both
 _MOST_DENSE = 5000  # unknowns
 _TIME_LIMITS = dict.fromkeys(("clarabel", "daqp", "highs", "osqp", "qpalm"), "time_limit")
 
@@ -96,7 +98,7 @@ class QPSolvers:
         if self.solver in _TIME_LIMITS and math.isfinite(seconds := context.time_left):
             options[_TIME_LIMITS[self.solver]] = max(seconds, 1e-3)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
                 problem = qpsolvers.Problem(*convex.data(anchor, is_sparse))
                 solution = qpsolvers.solve_problem(problem, self.solver, **options)
         except (qpsolvers.QPError, ValueError):

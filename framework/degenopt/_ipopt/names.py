@@ -1,7 +1,8 @@
-"""The names of Ipopt's options, as of its version 3.14."""
+"""The names of the options of Ipopt 3.14, and of those that libraries add to them."""
 
 LINEAR_SOLVERS = "ma27 ma57 ma77 ma86 ma97 mumps pardiso pardisomkl spral wsmp custom".split()
 _OF_AMPL = "halt_on_ampl_error maxit outlev sb suppress_all_output"
+_OF_WATERTAP = "ignore_constraint_scaling ignore_variable_scaling"
 _GENERAL = """
 accept_after_max_steps accept_every_trial_step acceptable_compl_inf_tol acceptable_constr_viol_tol
 acceptable_dual_inf_tol acceptable_iter acceptable_obj_change_tol acceptable_tol
@@ -48,7 +49,21 @@ warm_start_entire_iterate warm_start_init_point warm_start_mult_bound_push warm_
 warm_start_same_structure warm_start_slack_bound_frac warm_start_slack_bound_push
 warm_start_target_mu watchdog_shortened_iter_trigger watchdog_trial_iter_max
 """
-NAMES = frozenset(f"{_OF_AMPL} {_GENERAL}".split())
+NAMES = frozenset(f"{_OF_AMPL} {_OF_WATERTAP} {_GENERAL}".split())
+OF_CASADI = """
+ad_weight ad_weight_sp always_inline cache clip_inactive_lam codegen_options common_options compiler
+con_integer_md con_numeric_md con_string_md convexify_margin convexify_strategy custom_jacobian
+der_options derivative_of detect_simple_bounds dump dump_dir dump_format dump_in dump_out enable_fd
+enable_forward enable_jacobian enable_reverse equality eval_errors_fatal external_transform
+fd_method fd_options forward_options grad_f hess_lag ignore_check_vec inactive_lam_strategy
+inactive_lam_value inputs_check is_diff_in is_diff_out iteration_callback_ignore_errors jac_g
+jac_penalty jacobian_options jit jit_cleanup jit_name jit_options jit_serialize jit_temp_suffix
+max_io max_iter_eig max_num_dir min_lam monitor never_inline no_nlp_grad nonlinear_variables
+oracle_options pass_nonlinear_variables post_expand post_expand_options postpone_expand
+print_canonical print_in print_out regularity_check reverse_options sens_force_equality sens_linsol
+sens_linsol_options specific_options user_data var_integer_md var_numeric_md var_string_md
+warn_initial_bounds
+""".split()
 
 
 def is_ipopts(name: str) -> bool:

@@ -1,0 +1,209 @@
+"""The function object that `nlpsol` returns."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from degenopt._arrays import Vector
+from degenopt._errors import InputError, unknown
+from degenopt._interfaces.casadi import from_casadi, is_empty
+from degenopt._ipopt import names
+from degenopt._ipopt.options import understood
+from degenopt._ipopt.outcome import Outcome, outcome_of
+from degenopt._method.registry import plugins
+from degenopt._model import coerce
+from degenopt._run.result import Record, Status
+
+_DEFAULTS = {name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())}
+_OWN = "error_on_fail", "iteration_callback", "iteration_callback_step", "discrete"
+# These ask for what we always do, or only for CasADi's own log.
+_MET = """bound_consistency calc_f calc_g calc_lam_p calc_lam_x calc_multipliers expand gather_stats
+    print_time record_time show_eval_warnings verbose verbose_init""".split()
+_STATUSES = {
+    Status.OPTIMAL: ("Solve_Succeeded", "SUCCESS"),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
+    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
+    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "UNKNOWN"),
+    Status.EVALUATION_ERROR: ("Invalid_Number_Detected", "NAN"),
+    Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
+}
+
+
+class Solver(ca.Callback):  # type: ignore[misc]
+    """`problem` and `result` are those of the latest call, for `diagnose` and `sensitivity`."""
+
+    def __init__(self, name: str, plugin: str, nlp: Any, options: Mapping[str, Any]) -> None:
+        super().__init__()
+        self._own, given, idle = _sorted_out(options)
+        if plugin not in ("ipopt", "degenopt"):
+            if plugin not in (methods := [it.name for it in plugins("method")]):
+                raise unknown("plugin", plugin, ["ipopt", "degenopt", *methods])
+            given["method"] = plugin
+        self._options = understood(given)
+        self._options.ignored += idle
+        sys.stdout.write(self._options.notice)
+        nlp = _as_dictionary(nlp)
+        self._stated: Any = from_casadi(nlp, p=0.0)
+        self.problem, self._outcome = self._stated, Outcome(Status.STALLED, "")
+        x, p = (ca.Sparsity.dense(it.shape) for it in self._stated.symbols)
+        g = ca.Sparsity.dense(self._stated.m, 1)
+        self._patterns = {"x": x, "p": p, "g": g, "f": ca.Sparsity.scalar()}
+        self._is_stopped = False
+        self.construct(name, {})
+
+    @property
+    def result(self) -> Any:
+        return self._outcome.result
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_in())
+
+    def get_n_out(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_name_in(self, at: int) -> str:
+        return str(ca.nlpsol_in(at))
+
+    def get_name_out(self, at: int) -> str:
+        return str(ca.nlpsol_out(at))
+
+    def get_sparsity_in(self, at: int) -> Any:
+        return self._patterns[ca.nlpsol_in(at).rstrip("0")[-1]]
+
+    def get_sparsity_out(self, at: int) -> Any:
+        return self._patterns[ca.nlpsol_out(at)[-1]]
+
+    def call(self, arguments: Any, *flags: Any) -> Any:
+        """Numbers are solved for directly, so that an error keeps its type."""
+        is_named = isinstance(arguments, Mapping)
+        if not is_named and len(arguments) != len(_DEFAULTS):
+            raise InputError(f"give all of {', '.join(_DEFAULTS)} in order, or some by name")
+        given = arguments if is_named else dict(zip(_DEFAULTS, arguments, strict=True))
+        for name in given.keys() - _DEFAULTS.keys():
+            raise unknown("argument", name, _DEFAULTS)
+        given = {name: getattr(it, "cat", it) for name, it in given.items()}
+        values = list((_DEFAULTS | {k: it for k, it in given.items() if not is_empty(it)}).values())
+        is_symbolic = any(isinstance(it, ca.MX | ca.SX) for it in values)
+        found = super().call(values, *flags) if is_symbolic else self.eval(values)
+        return dict(zip(ca.nlpsol_out(), found, strict=True)) if is_named else found
+
+    def eval(self, values: list[Any]) -> list[Any]:
+        x0, p, lbx, ubx, lbg, ubg, z, y = (
+            coerce.flat(name, it, self.numel_in(name))
+            for name, it in zip(_DEFAULTS, values, strict=True)
+        )
+        self.problem = self._stated.updated(
+            x0=x0,
+            lower=lbx,
+            upper=ubx,
+            constraint_lower=lbg,
+            constraint_upper=ubg,
+            parameters=p if p.size else None,
+        )
+        keywords: dict[str, Any] = {}
+        if self._options.uses_duals and (y.any() or z.any()):  # zeros are CasADi's default
+            keywords |= {"multipliers": y, "bound_multipliers": z if z.any() else None}
+        if self._own.get("iteration_callback") is not None:
+            keywords["callback"] = self._call_back
+        self._is_stopped = False
+        self._outcome = outcome = outcome_of(self.problem, self._options, sys.stdout, **keywords)
+        if outcome.status is Status.INTERRUPTED and not self._is_stopped:
+            raise KeyboardInterrupt
+        if outcome.status is not Status.OPTIMAL and self._own.get("error_on_fail"):
+            raise RuntimeError(f"nlpsol process failed: {outcome.message}")
+        if result := outcome.result:
+            return self._outputs(result.x, result.constraint_multipliers, result.bound_multipliers)
+        return self._outputs(x0, 0 * y, 0 * z)
+
+    def stats(self, *_: Any) -> dict[str, Any]:
+        """Of the latest call, in Ipopt's words; `message` has ours."""
+        if not (outcome := self._outcome).message:
+            raise RuntimeError("the solver has no statistics, since it has not been called")
+        result, (status, kind) = outcome.result, _STATUSES[outcome.status]
+        records = (result.start, *result.history) if result else ()
+        return {
+            "success": outcome.status is Status.OPTIMAL,
+            "return_status": "Solved_To_Acceptable_Level" if outcome.is_acceptable else status,
+            "unified_return_status": f"SOLVER_RET_{kind}",
+            "message": outcome.message,
+            "iter_count": result.iterations if result else 0,
+            "iterations": {
+                "obj": [it.objective for it in records],
+                "inf_pr": [it.infeasibility for it in records],
+            },
+            "t_wall_total": result.seconds if result else 0.0,
+        }
+
+    def _call_back(self, record: Record) -> bool:
+        if record.iteration % self._own.get("iteration_callback_step", 1) == 0:
+            assert record.multipliers is not None
+            function = self._own["iteration_callback"]
+            outputs = self._outputs(record.x, *record.multipliers)
+            wanted = [it if function.numel_in(at) else ca.DM() for at, it in enumerate(outputs)]
+            self._is_stopped = bool(float(function.call(wanted)[0]))
+        return self._is_stopped
+
+    def _outputs(self, x: Vector, y: Vector, z: Vector) -> list[Any]:
+        problem = self.problem
+        by_parameters = self._slopes_by_parameters(x, problem.parameters, y)
+        values = x, problem.objective(x), problem.constraints(x), z, y, -by_parameters
+        return [ca.reshape(ca.DM(it), self.size_out(at)) for at, it in enumerate(values)]
+
+    @cached_property
+    def _slopes_by_parameters(self) -> Any:
+        """From (x, p, y), the Lagrangian's gradient in p."""
+        rows = self._stated.rows
+        kind = ca.SX if rows.is_a("SXFunction") else ca.MX
+        x, p, y = (kind.sym(it, self._patterns[it].numel()) for it in "xpg")
+        try:
+            slopes = ca.gradient(ca.dot(ca.vertcat(y, 1), rows(x, p)), p)
+        except RuntimeError:  # a function without derivatives
+            slopes = np.nan * p
+        return ca.Function("slopes", [x, p, y], [ca.densify(slopes)])
+
+
+def _sorted_out(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """CasADi's options that we honour, the solver's own, and the names of those without effect."""
+    own, given, idle = {}, {}, []
+    for name, value in _flattened(options):
+        group, _, inner = name.partition(".")
+        if inner and group in ("ipopt", "degenopt"):
+            given[inner] = value
+        elif name in _OWN:
+            own[name] = value
+        elif group in names.OF_CASADI:
+            idle.append(name)
+        elif name not in _MET:
+            solvers = (f"ipopt.{it}" for it in names.NAMES)
+            raise unknown("option", name, [*_OWN, "ipopt", "degenopt"], [*_MET, *solvers])
+    if any(own.get("discrete", ())):
+        raise InputError("integer variables are not supported")
+    return own, given, idle
+
+
+def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in options.items():
+        if name in ("ipopt", "degenopt") and isinstance(value, Mapping):
+            yield from ((f"{name}.{inner}", it) for inner, it in value.items())
+        else:
+            yield name, value
+
+
+def _as_dictionary(nlp: Any) -> Any:
+    if isinstance(nlp, ca.NlpBuilder):
+        return {"x": ca.vcat(nlp.x), "f": nlp.f, "g": ca.vcat(nlp.g)}
+    if isinstance(nlp, ca.Function) and nlp.n_in() == nlp.n_out() == 2:
+        symbols = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
+        return dict(zip("xpfg", (*symbols, *nlp.call(symbols)), strict=True))
+    if not isinstance(nlp, Mapping):
+        raise InputError(
+            f"nlp must be a dictionary, a function from (x, p) to (f, g) or an NlpBuilder, and not "
+            f"compiled code; got {nlp!r:.60}"
+        )
+    return nlp
