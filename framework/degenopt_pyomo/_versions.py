@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from pyomo.core import Suffix
 from pyomo.version import version_info
 
 _VERSION = version_info[:3]
@@ -58,5 +59,5 @@ def load(loader: Any, model: Any) -> None:
     loader.load_vars()
     for name, read in (("dual", loader.get_duals), ("rc", loader.get_reduced_costs)):
         suffix = getattr(model, name, None)
-        if hasattr(suffix, "import_enabled") and suffix.import_enabled():
+        if isinstance(suffix, Suffix) and suffix.import_enabled():
             suffix.update(read())

@@ -74,6 +74,5 @@ class Degenopt(ASL):  # type: ignore[misc]
 
 SolverFactory.register("degenopt", doc=DESCRIPTION)(Degenopt)
 
-import_module(
-    "degenopt_pyomo.contrib"
-)  # last, so that a change in Pyomo's newer API costs only that
+# Last, so that a change in Pyomo's newer interface costs only that solver.
+import_module("degenopt_pyomo.contrib")

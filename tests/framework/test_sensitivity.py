@@ -277,3 +277,91 @@ def test_derivatives_match_re_solves_in_random_units(known, seed):
     assert found.x / units == pytest.approx((again.x - known.solution) / step, abs=1e-3, rel=1e-3)
     change = again.objective - plain.objective(known.solution)
     assert found.objective / factor[0] == pytest.approx(change / step, abs=1e-3, rel=1e-3)
+
+
+def at_its_solution(*arguments, **keywords):
+    problem = from_numpy(*arguments, **keywords)
+    return sensitivity(problem, solve(problem))
+
+
+@pytest.mark.parametrize("factor", [1, 1e7])
+def test_a_fixed_variable_neither_moves_nor_hides_a_weak_constraint(factor):
+    """With x₂ = −2 the row says x₁ ≥ 0. Held there, 4x₀ = 8 + p; left, 7x₀ = 14 + p and 7x₁ = p."""
+    hessian = np.array([[4.0, 3, 0], [3, 4, 0], [0, 0, 3]])
+    found = at_its_solution(
+        lambda x, p: factor * (x @ hessian @ x / 2 + (np.r_[-8, -6, 6] + np.r_[-1, -1, 1] * p) @ x),
+        np.zeros(3),
+        parameters=0.0,
+        constraints=lambda x, p: [-x[1] - 2 * x[2] - 4],
+        lower=[-np.inf, -np.inf, -2],
+        upper=[np.inf, np.inf, -2],
+    )
+    assert found.along(1).x == pytest.approx([1 / 7, 1 / 7, 0])
+    assert found.along(-1).x == pytest.approx([-1 / 4, 0, 0])
+    alone = at_its_solution(
+        lambda x, p: factor * (x[0] - p) ** 2, [2], parameters=2, lower=2, upper=2
+    )
+    assert alone.jacobian.item() == 0
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "cause"),
+    [
+        (lambda x, p: (x[0] - abs(p)) ** 2, None, "not smooth"),
+        (lambda x, p: (x[0] - 1) ** 2 + abs(p), None, "not smooth"),
+        (lambda x, p: (x[0] - 1) ** 2, lambda x, p: [x[0] - abs(p)], r"c\[0\] is not smooth"),
+        (lambda x, p: (x[0] - p) ** 2, lambda x, p: [x[0] ** 3], "higher order"),
+    ],
+)
+def test_what_differentiation_cannot_see_is_refused(objective, constraints, cause):
+    found = at_its_solution(objective, [0], parameters=0.0, constraints=constraints)
+    with pytest.raises(degenopt.InputError, match=cause):
+        found.along(1)
+    assert not found.is_differentiable
+
+
+def test_a_constraint_without_a_multiplier_has_no_price():
+    """With x² ≤ t the least x is −√t."""
+    problem = degenopt.from_numpy(lambda x: x[0], [1], constraints=lambda x: [x[0] ** 2])
+    result = degenopt.solve(problem)
+    assert "c[0]" not in degenopt.diagnose(problem, result).shadow_prices
+    with pytest.raises(degenopt.InputError, match="without limit"):
+        degenopt.sensitivity(problem, result)
+
+
+def pyomo_model(value):
+    model = pyo.ConcreteModel()
+    model.p, model.x = pyo.Param(mutable=True, initialize=value), pyo.Var()
+    model.cost = pyo.Objective(expr=(model.x - 1) ** 2)
+    return model
+
+
+def rates_of(model):
+    pyo.SolverFactory("degenopt").solve(model)
+    return degenopt.sensitivity(model).along([(model.p, 1)])
+
+
+@pytest.mark.parametrize("lost", ["variable", "row", "limit"])
+def test_what_pyomo_leaves_out_at_this_value_is_not_overlooked(lost):
+    model = pyomo_model(0.0)
+    if lost == "variable":
+        model.y = pyo.Var(bounds=(1, 2))
+        model.cost.expr += model.p * model.y
+    else:
+        model.row = pyo.Constraint(expr=model.p * (model.x if lost == "row" else 1) <= 0)
+    with pytest.raises(degenopt.InputError, match="leaves out"):
+        rates_of(model)
+
+
+def test_a_parameter_in_a_bound_within_a_domain_or_in_a_pair():
+    from pyomo.mpec import Complementarity, complements
+
+    model = pyomo_model(5.0)
+    model.x.domain, model.x.lower = pyo.NonNegativeReals, model.p
+    assert rates_of(model)[model.x] == pytest.approx(1)
+
+    model = pyomo_model(2.0)
+    model.y = pyo.Var()
+    model.cost.expr += model.y**2
+    model.pair = Complementarity(expr=complements(model.y >= model.p, model.y - model.x >= 0))
+    assert rates_of(model)[model.y] == pytest.approx(1)

@@ -39,6 +39,7 @@ _OF_CONSTRAINTS = "licq", "mfcq"  # the conditions that mean something without a
 _ONE_LINE = 60  # characters of names that need no table
 _RANGES = 4  # each takes two LPs, so an abridged report has no more
 _PRICES = 6  # rows of an abridged report
+_COSTLY_PRICES = 3  # among them, which take two LPs each
 
 
 class Degeneracy:
@@ -57,6 +58,7 @@ class Degeneracy:
         ]
         self._biactive = branch.named("both") if branch else []
         self._sides = branch.side_names if branch else set()
+        self.unpriced = self._sides | geometry.without_multipliers
         if branch is not None:
             found[-1] = branch.second_order(found[-1])
         self.findings = {it.condition: it for it in found}
@@ -106,11 +108,9 @@ class Degeneracy:
             yield from self._prices_section(everything)
         for it in self._relevant:
             is_explained = everything or it.verdict is not True
-            parts = [
-                it.evidence * is_explained,
-                *self._tables(it, suspicion, everything),
-                it.advice,
-            ]
+            tables = self._tables(it, suspicion, everything)
+            has_advice = bool(tables) or it.condition != "unique_multipliers"  # it is on the table
+            parts = [it.evidence * is_explained, *tables, it.advice * has_advice]
             title = f"{TITLES[it.condition]}: {_WORDS[it.verdict]}"
             yield Section(title, list(filter(None, parts)), self._headline(it, suspicion))
         if self.close_calls:
@@ -119,17 +119,18 @@ class Degeneracy:
     def _prices_section(self, everything: bool) -> Iterator[Section]:
         """An abridged report has the inequalities first, and few that would each take LPs."""
         geometry = self.geometry
-        rows = np.flatnonzero(~geometry.weak)
+        is_listed = ~geometry.weak & ~np.isin(geometry.names, list(self.unpriced))
+        rows = np.flatnonzero(is_listed)
         rows = rows[np.argsort(~geometry.signed[rows], kind="stable")]
         if not everything:
             is_costly = geometry.optimal.involved[rows]
-            rows = rows[~is_costly | (is_costly.cumsum() <= _RANGES)][:_PRICES]
+            rows = rows[~is_costly | (is_costly.cumsum() <= _COSTLY_PRICES)][:_PRICES]
         ranges = findings.multiplier_ranges(geometry, np.isin(np.arange(geometry.weak.size), rows))
         prices = shadow_prices(ranges, geometry.iterate.form.problem.maximize)
         names = dict.fromkeys(geometry.names[at] for at in rows.tolist())
         cells = [(name, *map(_price_in_words, prices[name])) for name in names]
         if cells:
-            hidden = len({geometry.names[at] for at in np.flatnonzero(~geometry.weak)}) - len(cells)
+            hidden = len({geometry.names[at] for at in np.flatnonzero(is_listed)}) - len(cells)
             table = Table(("limit of", "if raised", "if lowered"), cells)
             parts: list[str | Table] = [table, *[more(f"{hidden} more")] * bool(hidden)]
             yield Section("Shadow prices: the change in the objective for each unit", parts)
@@ -198,7 +199,7 @@ class Degeneracy:
 
 
 def _price_in_words(price: float) -> str:
-    return "no finite price" if math.isinf(price) else f"{price:.6g}"
+    return "none to first order" if math.isinf(price) else f"{price:.6g}"
 
 
 def _numbers(header: tuple[str, str], pairs: Sequence[tuple[str, float]]) -> Table:

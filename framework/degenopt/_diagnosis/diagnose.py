@@ -185,6 +185,7 @@ def _classification(degeneracy: Degeneracy) -> dict[str, Any]:
         "findings": degeneracy.findings,
         "close_calls": [" ".join(call) for call in degeneracy.close_calls],
         "ranges": degeneracy.ranges,
+        "unpriced": degeneracy.unpriced,
     }
 
 

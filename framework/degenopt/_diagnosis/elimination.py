@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, sparse
 
-from degenopt._arrays import Indices, Mask, Vector, row_sizes
+from degenopt._arrays import Indices, Mask, Vector, generic, row_sizes
 from degenopt._form.rank import nearly_dependent_rows
 
 _FEW_ROWS, _LONG_ROW, _MOST_DENSE_ROWS = 150, 40, 3000  # QR is the faster within these
@@ -43,7 +43,7 @@ class Elimination:
         self._tolerance = tolerance
         self.margins: Vector = row_sizes(matrix)
         # Ties are broken by the rows' content, so their order in the model does not matter.
-        content = np.abs(matrix @ np.sin(np.arange(1.0, matrix.shape[1] + 1) ** 2)).round(7)
+        content = np.abs(matrix @ generic(matrix.shape[1])).round(7)
         self._priority: list[int] = np.argsort(np.argsort(content, kind="stable")).tolist()
         self._rows: dict[int, dict[int, float]] = {}
         self._columns: dict[int, set[int]] = defaultdict(set)

@@ -16,8 +16,14 @@ from degenopt._diagnosis.sizes import given_factors
 from degenopt._form.rank import shortest_move
 from degenopt._method.context import Context
 
-# Each pair is an exponent of η, or a multiple of it, and the floor that rounding error calls for.
-_SLACK, _MULTIPLIER, _ACCURACY = (0.6, 1e-9), (0.5, 1e-8), (100, 1e-11)
+_SLACK_EXPONENT = 0.6  # of η, for an active row; Facchinei, Fischer and Kanzow allow any below 1
+_MULTIPLIER_EXPONENT = 0.5  # of η, for a multiplier that is not zero
+_ERROR_IN_GRADIENTS = 100.0  # as a multiple of η
+# The floors of these three, which rounding error calls for.
+_LEAST_SLACK = 1e-9
+_LEAST_MULTIPLIER = 1e-8
+_LEAST_ERROR_IN_GRADIENTS = 1e-11
+_UNEXPLAINED_SLOPE = 0.1  # in natural units, where the objective's slope is about 1
 _RESOLVED = 1e-13  # a slack that is clear of rounding
 _SETTLED = 0.45  # a step takes a larger share of a slack that is an error, even at a double root
 _COARSEST_RANK = 1e-2  # beyond it, independent rows of an ordinary model would count as dependent
@@ -41,8 +47,8 @@ class Geometry:
         self.point, self.iterate = point, point.iterate
         iterate, form, problem = self.iterate, self.iterate.form, self.iterate.form.problem
         self.eta = max(residual(iterate), EPSILON / 2 * largest(iterate.x))
-        self._slack_threshold = max(self.eta ** _SLACK[0], _SLACK[1])
-        self._multiplier_threshold = max(self.eta ** _MULTIPLIER[0], _MULTIPLIER[1])
+        self._slack_threshold = max(self.eta**_SLACK_EXPONENT, _LEAST_SLACK)
+        self._multiplier_threshold = max(self.eta**_MULTIPLIER_EXPONENT, _LEAST_MULTIPLIER)
         self._is_active = form.is_equality | (-iterate.values <= self._slack_threshold)
         self._release_real_slacks(context)
         iterate, self.rows = self.iterate, np.flatnonzero(self._is_active)
@@ -59,7 +65,9 @@ class Geometry:
         of_fixed = np.nan_to_num(of_fixed * abs(form.objective_scale))
         multipliers = np.r_[iterate.multipliers[self.rows], of_fixed]
 
-        accuracy = max(_ACCURACY[0] * self.eta, _ACCURACY[1], _MARGIN * point.uncertainty)
+        accuracy = max(
+            _ERROR_IN_GRADIENTS * self.eta, _LEAST_ERROR_IN_GRADIENTS, _MARGIN * point.uncertainty
+        )
         self.accuracy = min(accuracy, _COARSEST_RANK)
         self.rank_tolerance = max(self.accuracy, RANK_TOLERANCE)
         self._gradients = gradients_at(point, source, factor, self.accuracy)
@@ -82,6 +90,16 @@ class Geometry:
             self._is_active &= ~is_real
             if (multipliers[is_real] > self._multiplier_threshold).any():
                 self.iterate = let_go.with_multipliers(step.multipliers)
+
+    @cached_property
+    def without_multipliers(self) -> set[str]:
+        """Dependent rows that balance the objective only through the error in their gradients.
+
+        So it is for min x with x² ≤ 0, whose solution has no multiplier.
+        """
+        is_huge = np.abs(self.optimal.multipliers) * self.accuracy >= _UNEXPLAINED_SLOPE
+        is_huge &= self.optimal.involved & (self.accuracy > RANK_TOLERANCE)
+        return {self.names[at] for at in np.flatnonzero(is_huge).tolist()}
 
     @cached_property
     def circuits(self) -> list[Combination]:

@@ -8,7 +8,16 @@ share of its own terms, gets its values back, until none is broken. Those that r
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Mask, Matrix, Vector, column_sizes, largest, nonzeros, with_entries
+from degenopt._arrays import (
+    Mask,
+    Matrix,
+    Vector,
+    column_sizes,
+    generic,
+    largest,
+    nonzeros,
+    with_entries,
+)
 from degenopt._form.iterate import Iterate
 
 _SMALL = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
@@ -84,8 +93,8 @@ class Magnitudes:
         if self._is_coarse:
             return np.where(self.is_zero, self._guesses, np.maximum(np.abs(twin.x), self._guesses))
         sizes, k = np.abs(twin.x) * ~self.is_zero, form.general
-        generic = np.sin(np.arange(1.0, form.n + 1) ** 2) / 4 - 0.75
-        there = twin.moved(twin.x + _PROBE * generic * twin.x, twin.multipliers)
+        inward = generic(form.n) / 4 - 0.75
+        there = twin.moved(twin.x + _PROBE * inward * twin.x, twin.multipliers)
         slopes = _sizes(twin.jacobian) + _sizes(there.jacobian - twin.jacobian) / _PROBE
         gradient, hessian = _finite(twin.gradient), _sizes(twin.hessian)
         matrix = sparse.vstack((slopes[:k], hessian), format="csr")

@@ -124,6 +124,7 @@ class Diagnosis:
     _sections: Callable[[bool], list[Section]] = field(default=_no_sections, kw_only=True)
     pairs: dict[str, str] = field(factory=dict, kw_only=True)
     stationarity: str | None = field(default=None, kw_only=True)
+    _unpriced: set[str] = field(factory=set, kw_only=True)
     _maximize: bool = field(default=False, kw_only=True)
 
     licq = _verdict("licq")
@@ -152,9 +153,11 @@ class Diagnosis:
         """The objective's change for each unit by which an active limit is raised, and lowered.
 
         It is infinite where, to first order, that leaves no feasible point. With a biactive pair
-        the price depends on the branch, so there are none.
+        the price depends on the branch, so there are none. Nor are there any for a pair's sides,
+        or for constraints that have no multipliers.
         """
-        return {} if self.biactive else shadow_prices(self.multiplier_ranges, self._maximize)
+        prices = {} if self.biactive else shadow_prices(self.multiplier_ranges, self._maximize)
+        return {name: it for name, it in prices.items() if name not in self._unpriced}
 
     @property
     def summary(self) -> list[str]:

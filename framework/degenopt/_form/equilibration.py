@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Indices, Mask, Vector, column_sizes, largest, nonzeros, totals
+from degenopt._arrays import Indices, Mask, Vector, column_sizes, generic, largest, nonzeros, totals
 from degenopt._form.iterate import Iterate
 from degenopt._model.problem import Problem
 
@@ -125,7 +125,7 @@ def _evidence(iterate: Iterate, stated: Vector) -> tuple[list[_Numbers], Mask]:
 
     # Nor is a derivative that depends on such a value, or that is only what rounding has left.
     inward = np.where(below < above, 1.0, -1.0) * np.abs(x)
-    moves = np.where(is_parked, 0.5, 1e-6 * (2 + np.sin(np.arange(n) ** 2.0))) * inward
+    moves = np.where(is_parked, 0.5, 1e-6 * (2 + generic(n, -1))) * inward
     there = iterate.moved(x + moves, iterate.multipliers).evaluation
     moved_slopes = there.jacobian[rows, columns] if rows.size else slopes
     of_curvatures = np.where(is_parked[first] | is_parked[second], _DOUBTFUL, _CURVATURE)

@@ -1,5 +1,6 @@
 """Pyomo's `Complementarity` components, in the form that its .nl writer takes."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,7 +23,10 @@ class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
 
     def _apply_to(self, instance: Any, **keywords: Any) -> None:
         self._used = {id(it) for it in _variables_in_expressions(instance)}
+        pairs = list(instance.component_data_objects(Complementarity, active=True))
         super()._apply_to(instance, **keywords)
+        for pair in pairs:
+            _start_where_the_model_is(pair)
 
     def to_common_form(self, pair: Any, free_variables: dict[int, Any]) -> None:
         for name in _ADDED:
@@ -51,6 +55,30 @@ class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
         return is_wide_below and is_wide_above
 
 
+def _start_where_the_model_is(pair: Any) -> None:
+    """Each added variable gets the value of the side that it stands for."""
+    for variable, definition in (("bv", "bc"), ("v", "e")):
+        if (added := pair.component(variable)) is not None and pair.component(
+            definition
+        ) is not None:
+            residuals = []
+            for trial in (0.0, 1.0):
+                added.set_value(trial, skip_validation=True)
+                residuals.append(_residual(pair.component(definition)))
+            root = residuals[0] * math.copysign(
+                1.0, residuals[0] - residuals[1]
+            )  # its factor is ±1
+            added.set_value(root if math.isfinite(root) else None, skip_validation=True)
+
+
+def _residual(equation: Any) -> float:
+    try:
+        body = value(equation.body, exception=False)
+    except (ArithmeticError, ValueError):
+        return math.nan
+    return float(body - equation.ub) if isinstance(body, int | float) else math.nan
+
+
 def _variables_in_expressions(model: Any) -> Iterator[Any]:
     for it in model.component_data_objects((Constraint, Objective), active=True):
         yield from identify_variables(it.expr)
@@ -63,7 +91,6 @@ def _variables_in_expressions(model: Any) -> Iterator[Any]:
 def _add_boxed(pair: Any, bounded: tuple[Any, Any, Any], free: tuple[Any, Any, Any]) -> None:
     lower, body, upper = bounded
     pair.v, pair.bv = Var(bounds=(lower, upper)), Var()
-    pair.v.set_value(value(body, exception=False), skip_validation=True)
     pair.e, pair.bc = Constraint(expr=pair.v == body), Constraint(expr=pair.bv == free[1])
     pair.c = Constraint(expr=pair.bv >= 0)
     pair.c._vid, pair.c._complementarity = id(pair.v), _BOTH_BOUNDS

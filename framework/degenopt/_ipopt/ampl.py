@@ -31,7 +31,7 @@ def solve_stub(stub: str, given: Mapping[str, Any], log: TextIO) -> Outcome:
         if not options.uses_duals:
             problem.multipliers = None
         outcome = outcome_of(problem, options, log, time_limit=time_left)
-        solution = outcome.result and (problem, outcome.result)
+        solution = (problem, outcome.result) if outcome.result else None
     code = ACCEPTABLE if outcome.is_acceptable else CODES[outcome.status]
     message = f"{banner()}: {outcome.message}"
     write_sol(Path(f"{stub}.sol"), open_nl(path)[0], message, code, options.objective, solution)

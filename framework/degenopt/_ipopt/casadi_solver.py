@@ -49,9 +49,10 @@ class Solver(ca.Callback):  # type: ignore[misc]
         self._options.ignored += idle
         sys.stdout.write(self._options.notice)
         nlp = _as_dictionary(nlp)
-        self._stated: Any = from_casadi(nlp, p=0.0)
+        stated: Any = from_casadi(nlp, p=0.0)
+        self._stated = stated
         self.problem, self._outcome = self._stated, Outcome(Status.STALLED, "")
-        x, p = (ca.Sparsity.dense(it.shape) for it in self._stated.symbols)
+        x, p = (ca.Sparsity.dense(it.shape) for it in stated.symbols)
         g = ca.Sparsity.dense(self._stated.m, 1)
         self._patterns = {"x": x, "p": p, "g": g, "f": ca.Sparsity.scalar()}
         self._is_stopped = False

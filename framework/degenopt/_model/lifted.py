@@ -1,5 +1,7 @@
 """A problem with its parameters as further variables, for the derivatives by them."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +13,11 @@ from degenopt._model import coerce
 
 
 class Functions(Protocol):
-    """The derivatives of a problem."""
+    """The functions of a problem, and their derivatives."""
+
+    def objective(self, x: ArrayLike) -> float: ...
+
+    def constraints(self, x: ArrayLike) -> Vector: ...
 
     def gradient(self, x: ArrayLike) -> Vector: ...
 
@@ -24,11 +30,13 @@ class Lifted(NamedTuple):
     """Functions of x followed by the parameters. Their rows are c, and then limits that move.
 
     `limit_rows` has the row of each lower and each upper limit of (c, x), or −1 for a constant one.
-    It is None if all are constant.
+    It is None if all are constant. `unserved` says for some parameters why these functions do not
+    show all that they change.
     """
 
     functions: Functions
     limit_rows: Indices | None = None
+    unserved: Mapping[int, str] = MappingProxyType({})
 
 
 def parameter_values(given: Any) -> tuple[Vector, tuple[int, ...]]:

@@ -20,10 +20,12 @@ from degenopt._model.problem import Problem
 from degenopt._sensitivity.cone import Cone, NotIsolatedError, Solution, UndecidedError
 from degenopt._sensitivity.linearization import Linearization, Rates
 from degenopt._sensitivity.prices import Face, Prices, UnboundedError
+from degenopt._sensitivity.smoothness import require_flat_rows_hold, require_smooth
 from degenopt._solve import solve
 
 _NEGLIGIBLE = 1e-7  # a change of a curvature, or of w, beside the direction's own size
 _CANCELLED = 1e-12  # what rounding leaves of a change that a slack takes up
+_HELD = 1e-10  # the rate of a slack that only the softness of the solve has left
 _NUDGE = 1e-2  # of a multiplier within its set, to see whether w depends on it
 _MOST_VERTICES = 20  # that the greatest curvature is built from
 _MOVING = 0.1  # the share of a flat direction's largest entry from which a variable is named
@@ -75,8 +77,8 @@ class Directions:
             solution, price = _Minimax(self, rates, shifted, held, costs).solved(price)
         except UnboundedError as ray:
             raise InputError(
-                f"no derivative: the multipliers of {linear.names(ray.rows)} are unbounded, and "
-                "along this direction those part at second order, so that they cannot all hold"
+                f"no derivative was confirmed: the multipliers of {linear.names(ray.rows)} are "
+                "unbounded, and where the linearized constraints lead, those part at second order"
             ) from None
         except NotIsolatedError as flat:
             raise InputError(f"no derivative: {self.not_isolated(flat)}") from None
@@ -87,7 +89,14 @@ class Directions:
         size = max(
             largest(terms), largest(solution.w), largest(linear.curvature(price, rates).mixed)
         )
-        return Found(solution, objective, -changes - linear.gradients @ solution.w, size, price)
+        slacks = -changes - linear.gradients @ solution.w
+        # A variable that stays at a bound moves exactly as that does.
+        bounds = np.flatnonzero((linear.source >= linear.problem.m) & (abs(slacks) <= _HELD * size))
+        columns = linear.source[bounds] - linear.problem.m
+        solution.w[columns] = -changes[bounds] / (linear.factors[bounds] * linear.units[columns])
+        require_smooth(linear, rates, solution.w, price, size)
+        require_flat_rows_hold(linear, solution.w, changes)
+        return Found(solution, objective, slacks, size, price)
 
     def has_unique_rates(self, found: Found, rates: Rates) -> bool:
         """Whether the independent rows' multipliers change alike for each optimal multiplier."""

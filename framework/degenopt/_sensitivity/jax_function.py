@@ -18,8 +18,8 @@ def jax_solution(problem: Problem, **options: Any) -> Callable[[Any], Any]:
 
     `jax.grad`, `jax.jvp`, `jax.jit` and `jax.vmap` pass through it, but no second derivative does.
     At a kink, the derivative by each parameter is the one for that parameter *rising* alone. Where
-    the solve fails or that derivative does not exist, the call raises an error with the cause.
-    The options go to `solve`.
+    the solve fails or that derivative does not exist for some parameter, the call raises an
+    error with the cause. The options go to `solve`.
 
     Examples
     --------
@@ -38,7 +38,8 @@ def jax_solution(problem: Problem, **options: Any) -> Callable[[Any], Any]:
     shapes = (problem.n,), (problem.n, problem.parameters.size)
 
     def solved(p: Any) -> tuple[Problem, Result]:
-        here = problem.updated(parameters=np.asarray(p, float))
+        # By way of decimals, so that single precision's 0.7 lands on a kink at 0.7.
+        here = problem.updated(parameters=np.asarray(p).astype(str).astype(float))
         if not (result := solve(here, **options)).success:
             raise InputError(f"no solution at these parameters: {result.message}")
         return here, result

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Indices, Mask, Vector, entries, row_sizes, scale_in_place
+from degenopt._arrays import Indices, Mask, Vector, column_sizes, entries, row_sizes, scale_in_place
 from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.multiplier_set import MultiplierSet
 from degenopt._diagnosis.tables import shortened
@@ -89,12 +89,32 @@ class Linearization:
         Natural units are the variables' sizes. Those of a state that decays to nothing make its
         curvature look like none.
         """
-        iterate, other = self.geometry.iterate, copy.copy(self)
+        iterate = self.geometry.iterate
         here = iterate.hessian.diagonal()
         error = self.geometry.eta ** (1 / 3)  # of x, if the objective were a quartic
         there = iterate.moved(iterate.nudged(error), iterate.multipliers).hessian.diagonal()
         is_curved = here > _BEYOND_DOUBT * np.abs(there - here)
-        columns = np.where(is_curved, 1 / np.sqrt(np.where(is_curved, here, 1.0)), 1.0)
+        return self._rescaled(1 / np.sqrt(np.where(is_curved, here, 1.0)), lp)
+
+    def with_fixed_variables_balanced(self, lp: LPBackend) -> "Linearization":
+        """The same with each fixed variable in a unit in which it weighs as the free ones do.
+
+        Natural units say nothing of these, since the standard form leaves them out.
+        """
+        if not (fixed := self.geometry.iterate.form.fixed).size:
+            return self
+        is_free = np.ones(self.x.size)
+        is_free[fixed] = 0.0
+        free_sizes = row_sizes(scale_in_place(self.gradients.copy(), is_free))
+        rows = sparse.diags_array(np.where(free_sizes > 0, 1 / free_sizes, 0.0)) @ self.gradients
+        hessian = self.curvature(self.optimal.multipliers, self.still).hessian
+        coupling = column_sizes(sparse.csr_array(sparse.diags_array(is_free) @ hessian))
+        weights = np.max([column_sizes(rows), coupling, np.sqrt(abs(hessian.diagonal()))], axis=0)
+        is_known = (is_free == 0) & (weights > 0) & np.isfinite(weights)
+        return self._rescaled(1 / np.where(is_known, weights, 1.0), lp)
+
+    def _rescaled(self, columns: Vector, lp: LPBackend) -> "Linearization":
+        other = copy.copy(self)
         other.gradients = sparse.csr_array(scale_in_place(self.gradients.copy(), columns))
         rows = row_sizes(other.gradients)
         rows = 1 / np.where(rows > 0, rows, 1.0)
@@ -110,6 +130,11 @@ class Linearization:
             self.optimal.multipliers / rows, self.optimal.signed, basis, lp
         )
         return other
+
+    @cached_property
+    def is_flat(self) -> Mask:
+        """The rows whose gradients vanish."""
+        return np.asarray(row_sizes(self.gradients) == 0)
 
     @property
     def still(self) -> Rates:
@@ -176,6 +201,32 @@ class Linearization:
         return sparse.csr_array(layout, shape=(self.source.size, count))
 
     @cached_property
+    def _limit_rows(self) -> Indices | None:
+        """Where a branch has closed a side of a pair, both its limits follow the stated one."""
+        if (stated := self.problem.lifted.limit_rows) is None:
+            return None
+        pairs, rows, (lower, upper) = self.problem.stated_pairs, stated.copy(), self.problem.limits
+        is_closed = lower[pairs.entries] == upper[pairs.entries]
+        closed = pairs.entries[is_closed]
+        rows[:, closed] = stated[1 * (pairs.factors[is_closed] < 0), closed]
+        return rows
+
+    def lifted_values(self, move: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
+        """After a move of x and the parameters: the rows with the objective; and L's gradient."""
+        functions, n = self.problem.lifted.functions, self.x.size
+        point = np.r_[self.x + move[:n] * self.units, self.problem.parameters + move[n:]]
+        rows = self._lifted_weights @ functions.constraints(point)
+        is_bound = self.source >= self.problem.m
+        rows += is_bound * (self.gradients @ move[:n])
+        pull = (multipliers @ self._lifted_weights) @ functions.jacobian(point)
+        slopes = (self.objective_scale * functions.gradient(point) + pull)[:n] * self.units
+        return np.r_[rows, self.objective_scale * functions.objective(point)], slopes
+
+    def objective_slope(self, w: Vector) -> float:
+        """Along a move of x alone."""
+        return float(self.objective_scale * (self.problem.gradient(self.x) * self.units).dot(w))
+
+    @cached_property
     def _lifted_jacobian(self) -> sparse.csr_array:
         point = np.r_[self.x, self.problem.parameters]
         return sparse.csr_array(self.problem.lifted.functions.jacobian(point))
@@ -183,7 +234,7 @@ class Linearization:
     @cached_property
     def _lifted_weights(self) -> sparse.csr_array:
         weights = self._weights(self._lifted_jacobian.shape[0])
-        if (limit_rows := self.problem.lifted.limit_rows) is None:
+        if (limit_rows := self._limit_rows) is None:
             return weights
         columns = limit_rows[1 * (self.factors > 0), self.source]
         rows = np.flatnonzero(columns >= 0)
@@ -206,7 +257,7 @@ class Linearization:
     @cached_property
     def parting_limits(self) -> sparse.csr_array:
         """How the parameters move each upper limit of (c, x) away from the lower one."""
-        limit_rows, count = self.problem.lifted.limit_rows, self.problem.parameters.size
+        limit_rows, count = self._limit_rows, self.problem.parameters.size
         if limit_rows is None:
             return sparse.csr_array((self.problem.m + self.problem.n, count))
         padded = sparse.vstack(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,13 @@ def sensitivity(
         if place.point is None or not place.is_near_kkt_point or place.refutation is not None:
             reason = place.refutation or check_optimality(ordinary, place.x)
             raise InputError(f"sensitivity needs a solution of this problem. {reason.message}")
-        return Sensitivity(problem, ordinary, Geometry(place.point, context), context)
+        if names := (geometry := Geometry(place.point, context)).without_multipliers:
+            raise InputError(
+                f"no derivative was confirmed: {shortened(sorted(names))} can balance the "
+                "objective only with multipliers that grow without limit, so the solution may move "
+                "like a root of the change"
+            )
+        return Sensitivity(problem, ordinary, geometry, context)
 
 
 def _on_its_branch(problem: Problem, given: Any) -> tuple[Problem, Vector, Vector]:
@@ -137,12 +144,8 @@ class Sensitivity:
     def __init__(
         self, problem: Problem, ordinary: Problem, geometry: Geometry, context: Context
     ) -> None:
-        self._stated, self._problem, self._geometry, self._context = (
-            problem,
-            ordinary,
-            geometry,
-            context,
-        )
+        self._stated, self._problem = problem, ordinary
+        self._geometry, self._context = geometry, context
         self.x: Vector = geometry.iterate.user_point
         self._usual = self._latest = self._prepared(_NOWHERE)
 
@@ -270,16 +273,18 @@ class Sensitivity:
         if observations is not None:
             linear = self._usual.linear
             fitted = self.x.size - linear.weak.size + linear.optimal.basis.shape[1]
-            if not observations > fitted:
+            if not (isinstance(observations, Real) and observations > fitted):
                 raise InputError(f"observations must exceed the {fitted} degrees of freedom")
             variance = abs(self._problem.objective(self.x)) / (observations - fitted)
-        if variance is not None and not 0 <= variance < np.inf:
+        if variance is not None and not (
+            isinstance(variance, Real) and 0 <= float(variance) < np.inf
+        ):
             raise InputError(f"variance must be a number ≥ 0, got {variance!r}")
         return 1.0 if variance is None else 2 * variance
 
     def _prepared(self, opened: Indices) -> Directions:
         linear = Linearization(self._problem, self._geometry, self._context.lp, opened)
-        return Directions(linear, self._context)
+        return Directions(linear.with_fixed_variables_balanced(self._context.lp), self._context)
 
     def _along(self, rates: Rates) -> tuple[Directions, Found]:
         problem, pairs = self._problem, self._stated.pairs
@@ -293,6 +298,8 @@ class Sensitivity:
         with np.errstate(all="ignore"):
             parting = rates.upper - rates.lower
             if rates.parameters.any():
+                for at in problem.lifted.unserved.keys() & rates.parameters.nonzero()[0]:
+                    raise InputError(f"no derivative was confirmed: {problem.lifted.unserved[at]}")
                 parting = parting + self._usual.linear.parting_limits @ rates.parameters
             lower, upper = problem.limits
             for at in np.flatnonzero((lower == upper) & (parting < 0))[:1]:
