@@ -5,11 +5,12 @@ import struct
 import subprocess
 import sys
 
+import casadi as ca
 import numpy as np
 import pytest
 from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
 
-from degenopt import InputError, read_nl
+from degenopt import InputError, nlpsol, read_nl
 from degenopt._cli import main
 from degenopt._cli.points import read_point
 from degenopt._ipopt.names import is_ipopts
@@ -82,6 +83,66 @@ def test_the_rest_is_ignored_in_one_line_also_from_a_file(solved, tmp_path, caps
     assert solved(*words).solve_code == 400
     [notice] = capsys.readouterr().out.splitlines()
     assert notice.endswith("max_soc, linear_solver=mumps, halt_on_ampl_error")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"max_iter 0\nmax_iter 500\n",
+        b'MAX_ITER\n"0" # across lines\r\noutput_file ""\r\n',
+        b"max_iter=0#as AMPL has it\n",
+        b"# an old Macintosh\rmax_iter 0\r",
+        *("# für den Test\nmax_iter 0\n".encode(it) for it in ("cp1252", "utf-16", "utf-16-be")),
+    ],
+)
+def test_an_options_file_is_parsed_as_ipopt_does(solved, content, tmp_path):
+    (path := tmp_path / "my.opt").write_bytes(content)
+    assert solved(f"option_file_name={path}").solve_code == 400
+
+
+def test_a_file_that_is_absent_or_cut_off(solved, tmp_path, capsys):
+    assert solved(f"option_file_name={tmp_path / 'my.opt'}").solve_code == 0
+    assert "no options file" in capsys.readouterr().out
+    (tmp_path / "my.opt").write_text("tol 1e-6\nmax_iter\n")
+    with pytest.raises(InputError, match="without a value for 'max_iter'"):
+        understood({"option_file_name": tmp_path / "my.opt"})
+
+
+@pytest.mark.parametrize("name", ["ann's.txt", "T=300.txt", "two words.txt", "no#1.txt"])
+def test_an_argument_stays_whole_and_the_output_file_has_ipopts_columns(solved, tmp_path, name):
+    solved(f"output_file={tmp_path / name}", "max_iter", "0", "bound_push=10 mu_init=1")
+    _, row, _, count, *_ = (tmp_path / name).read_text().splitlines()
+    assert (len(row.split()), float(row.split()[1])) == (10, 1.0)
+    assert count == "Number of Iterations....: 0"
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "most"),
+    [(1, {"tol": 1e-2}, 1e-4), (1e6, {"tol": 1e-3}, 1e-4), (1e6, {"constr_viol_tol": 1e-9}, 1e-9)],
+)
+def test_constr_viol_tol_is_absolute(size, options, most):
+    x = ca.SX.sym("x")
+    solver = nlpsol("s", "ipopt", {"x": x, "g": size * x**2}, {"ipopt": options})
+    for start in np.linspace(1.5, 9, 6):
+        assert abs(float(solver(x0=start, lbg=2 * size, ubg=2 * size)["g"]) - 2 * size) <= most
+        assert solver.stats()["return_status"] == "Solve_Succeeded"
+
+
+@pytest.mark.parametrize(
+    ("size", "status"),
+    [(2.0**40, "Solved_To_Acceptable_Level"), (2.0**60, "Search_Direction_Becomes_Too_Small")],
+)
+def test_rounding_excuses_nothing_beyond_ipopts_thresholds(size, status):
+    """No double's square is nearer to 2 than 4·10⁻¹⁶."""
+    x = ca.SX.sym("x")
+    solver = nlpsol("s", "ipopt", {"x": x, "g": size * x**2})
+    solver(x0=3, lbg=2 * size, ubg=2 * size)
+    assert solver.stats()["return_status"] == status
+    assert "constr_viol_tol" in solver.stats()["message"]
+
+
+def test_watertaps_own_options_are_accepted():
+    assert understood({"ignore_variable_scaling": True}).ignored == ["ignore_variable_scaling"]
 
 
 def test_acceptable_tol_applies_to_a_run_that_ends_short(solved):

@@ -234,3 +234,11 @@ def test_a_rounded_output_is_confirmed_with_the_users_step(digits):
     found = minimize(bowl, [1.7, -0.4], options={"eps": 0.05})
     assert found.success
     assert found.x == pytest.approx([-2, 3], abs=0.05)
+
+
+def test_a_trace_amount_is_refined_beyond_the_tolerance_of_its_bound():
+    """x·log x − x·log a is least at x = a/e, which is far inside `tol` of the bound."""
+    amounts = np.array([1.0, 1e-9])
+    result = minimize(lambda x: x @ np.log(x / amounts), [0.5, 5e-9], bounds=[(1e-20, None)] * 2)
+    assert result.success
+    assert result.x == pytest.approx(amounts / np.e, rel=0.05, abs=0)

@@ -33,7 +33,8 @@ def from_casadi(
     `nlp` holds SX or MX expressions, or `casadi.tools` structures, under "x", "f", "g" and "p". Or
     it is an `Opti`, which has its own start, parameters and limits. `complementarity` has two
     more expressions (G, H), for 0 ≤ G ⟂ H ≥ 0. Further arguments, such as names, go
-    to `Problem`. The problem's `value(expression, result)` reads a solution back.
+    to `Problem`; `variable_names` may also map names to expressions. The problem's
+    `value(expression, result)` reads a solution back.
 
     Examples
     --------
@@ -47,6 +48,7 @@ def from_casadi(
 
     from degenopt._interfaces import opti as stacks
     from degenopt._interfaces.casadi_problem import CasADiProblem
+    from degenopt._interfaces.opti_names import labelled, names_of
     from degenopt._model.graphs import as_written
 
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
@@ -55,13 +57,15 @@ def from_casadi(
         name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())
     }
     del call["p"]
-    opti = nlp if isinstance(nlp, ca.Opti) else None
     pairs = [] if complementarity is None else list(two_sides(complementarity))
     pairs = [ca.vcat(list(it)) if isinstance(it, list | tuple) else it for it in pairs]
-    if opti is not None:
-        stated, opti = opti.f, stacks.baked(stacks.with_symbols_of(opti, pairs))
-        nlp, own_call, own = stacks.unpacked(opti, None if is_empty(p) else p)
-        nlp["f"], call, arguments = stated, call | own_call, own | arguments
+    labels, stack = None, None
+    if isinstance(arguments.get("variable_names"), Mapping):
+        labels = arguments.pop("variable_names")
+    if isinstance(opti := nlp, ca.Opti):
+        stack = stacks.baked(stacks.with_symbols_of(opti, pairs))
+        nlp, own = stacks.unpacked(stack, None if is_empty(p) else p)
+        nlp["f"], call, arguments = opti.f, call | own, names_of(opti, stack) | arguments
     call |= {name: value for name, value in given.items() if not is_empty(value)}
     if not isinstance(nlp, Mapping):
         raise InputError(f"nlp must be a dictionary or an Opti, got {nlp!r:.60}")
@@ -80,6 +84,8 @@ def from_casadi(
     if kind not in (ca.SX, ca.MX):
         raise InputError("nlp['x'] must be a CasADi symbol, SX or MX")
     symbols = nlp["x"], nlp.get("p", kind(0, 1))
+    if labels is not None:
+        arguments["variable_names"] = labelled(nlp["x"], labels, arguments.get("variable_names"))
     if "p" not in call and symbols[1].numel():
         raise InputError(f"nlp has {symbols[1].numel()} parameters, so p must give their values")
     try:
@@ -116,11 +122,11 @@ def from_casadi(
         **arguments,
     )
     problem.symbols, problem.bound_multipliers = symbols, z if z.any() else None
-    if opti is not None:
-        unused, problem.unused_values = stacks.unused_parameters(opti)
-        problem.symbols = (*symbols, unused, opti.lam_g)
-        problem.duals = stacks.shares(opti).sign().T
-        problem.limits_at = stacks.limits(opti) if is_empty(lbg) and is_empty(ubg) else None
+    if stack is not None:
+        unused, problem.unused_values = stacks.unused_parameters(stack)
+        problem.symbols = (*symbols, unused, stack.lam_g)
+        problem.duals = stacks.shares(stack).sign().T
+        problem.limits_at = stacks.limits(stack) if is_empty(lbg) and is_empty(ubg) else None
     return problem
 
 

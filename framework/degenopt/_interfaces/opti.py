@@ -1,9 +1,5 @@
-"""An `Opti` stack as an `nlp` dictionary, in names taken from the lines that built it."""
+"""An `Opti` stack as an `nlp` dictionary."""
 
-import linecache
-import re
-from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -21,8 +17,8 @@ def baked(opti: Any) -> Any:
     return stack
 
 
-def unpacked(stack: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The nlp, the arguments of its call, and its names. `p` replaces the parameters' values."""
+def unpacked(stack: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The nlp and the arguments of its call. `p` replaces the parameters' values."""
     initial = [it for it in stack.initial() if it.numel()]  # an empty variable has no equation
     nlp = {"x": stack.x, "p": stack.p, "f": stack.f, "g": stack.g}
     variables = ca.symvar(stack.x)
@@ -37,18 +33,7 @@ def unpacked(stack: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any], dict[s
     call = {"x0": stack.value(stack.x, initial), "p": p, "lbg": lbg, "ubg": ubg}
     if stack.ng:
         call["lam_g0"] = shares(stack) @ np.ravel(stack.value(stack.lam_g, initial))
-
-    columns = [name for it in variables for name in _entries(_variable_name(stack, it), it)]
-    rows = []
-    for constraint in stack.constraints():
-        meta = stack.get_meta_con(constraint)
-        rows += [_constraint_name(meta.extra)] * (meta.stop - meta.start)
-    names = _numbered(columns + rows)
-    own = {"variable_names": names[: len(columns)], "constraint_names": names[len(columns) :]}
-    of_data = [
-        name for it in ca.symvar(stack.p) for name in _entries(_variable_name(stack, it), it)
-    ]
-    return nlp, call, own | {"parameter_names": _numbered(of_data)}
+    return nlp, call
 
 
 def _values(stack: Any) -> list[Any]:
@@ -85,39 +70,3 @@ def with_symbols_of(opti: Any, expressions: list[Any]) -> Any:
 def limits(opti: Any) -> Any:
     """A function from the parameters to the constraints' limits."""
     return ca.Function("limits", [opti.p], [opti.lbg, opti.ubg])
-
-
-def _origin(extra: dict[str, Any]) -> tuple[str, int]:
-    frames = extra.get("stacktrace") or [{"file": "opti", "line": 0}]
-    frame = frames if isinstance(frames, dict) else frames[0]
-    return frame["file"], frame["line"]
-
-
-def _variable_name(stack: Any, symbol: Any) -> str:
-    """What the symbol was assigned to, if its line is a plain assignment."""
-    line = linecache.getline(*_origin(stack.get_meta(symbol).extra))
-    target = re.fullmatch(
-        r"\s*([\w.]+)\s*=\s*[\w.]+\.(?:variable|parameter)\([^()]*\)\s*(#.*)?", line.rstrip()
-    )
-    return target[1] if target else str(symbol.name()).partition("_")[2]
-
-
-def _constraint_name(extra: dict[str, Any]) -> str:
-    file, line = _origin(extra)
-    return str(extra.get("name", f"{Path(file).name}:{line}"))
-
-
-def _entries(name: str, symbol: Any) -> list[str]:
-    rows, columns = symbol.shape
-    if min(rows, columns) == 1:
-        return [name] * symbol.numel()
-    return [f"{name}[{i},{j}]" for j in range(columns) for i in range(rows)]
-
-
-def _numbered(names: list[str]) -> list[str]:
-    """A name that several have, as in a vector or from a loop, gets an index."""
-    counts, seen, result = Counter(names), Counter[str](), []
-    for name in names:
-        result.append(f"{name}[{seen[name]}]" if counts[name] > 1 else name)
-        seen[name] += 1
-    return result

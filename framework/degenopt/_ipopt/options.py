@@ -110,7 +110,7 @@ def understood(given: Mapping[str, Any]) -> Options:
             keyword, convert = _KEYWORDS[name]
             options.keywords[keyword] = _converted(name, word, convert)
         elif name in _CHOICES:
-            if (choice := _uncommented(word).lower()) not in _CHOICES[name]:
+            if (choice := word.lower()) not in _CHOICES[name]:
                 raise unknown(f"value of {name}", word, _CHOICES[name])
             options.keywords = _CHOICES[name][choice] | options.keywords
         elif name == "obj_scaling_factor" and _converted(name, word) < 0:
@@ -125,9 +125,9 @@ def understood(given: Mapping[str, Any]) -> Options:
         options.keywords["time_limit"] = min(limits)
     number = _converted("objno", words.get("objno", "1"), int)
     options.objective = number - 1 if number else None
-    options.uses_duals = not words.get("warm_start_init_point", "").lower().startswith("no")
+    options.uses_duals = not words.get("warm_start_init_point", "").lower() == "no"
     options.output_file = Path(name) if (name := words.get("output_file", "")) else None
-    options.appends = words.get("file_append", "").lower().startswith("yes")
+    options.appends = words.get("file_append", "").lower() == "yes"
     return options
 
 
@@ -141,9 +141,8 @@ def _is_ipopts_solver(name: str) -> bool:
 
 
 def _with_file(words: dict[str, str], remarks: list[str]) -> dict[str, str]:
-    """Under Ipopt's name, `ipopt.opt` is read unasked and the file prevails, as it does there."""
-    is_ipopt = is_standing_in()
-    if not (name := words.get("option_file_name", "ipopt.opt" * is_ipopt)):
+    """Under Ipopt's name, `ipopt.opt` is read unasked. A file gives way to what is given."""
+    if not (name := words.get("option_file_name", "ipopt.opt" * is_standing_in())):
         return words
     if not Path(name).exists():
         remarks += [f"there is no options file {name}"] * ("option_file_name" in words)
@@ -152,14 +151,13 @@ def _with_file(words: dict[str, str], remarks: list[str]) -> dict[str, str]:
     for option, word in words_of_file(Path(name)):
         if stored.setdefault(option.lower(), word) != word:
             remarks.append(f"{name} sets {option} twice, and the first value holds")
-    merged = words | stored if is_ipopt else stored | words
     remarks += [f"using the options file {name}"] * ("option_file_name" not in words)
     remarks += [
-        f"{option} is both given and in {name}, and {merged[option]} holds"
+        f"{option} is both given and in {name}, and the given {words[option]} holds"
         for option in stored
         if words.get(option, stored[option]) != stored[option]
     ]
-    return merged
+    return stored | words
 
 
 def _set_tolerances(options: Options, words: dict[str, str]) -> None:
@@ -183,13 +181,9 @@ def _positive(words: dict[str, str], name: str, default: float = math.nan) -> fl
     return number
 
 
-def _uncommented(word: str) -> str:
-    return word.partition("#")[0]
-
-
 def _converted(name: str, word: str, convert: Callable[[str], Any] = _number) -> Any:
     try:
-        return convert(_uncommented(word))
+        return convert(word)
     except ValueError:
         raise InputError(f"option {name} needs a number, got {word!r}") from None
 

@@ -7,8 +7,11 @@ from pathlib import Path
 from degenopt._errors import InputError
 from degenopt._files import read_bytes
 
-# A quote or a comment begins only where a word would. Ipopt itself has neither = nor '.
-_WORD_OF_FILE = re.compile(r"""#[^\r\n]*|"([^"]*)"|'([^'\r\n]*)'|([^\s=]+(?==)|[^\s=]\S*)""")
+_BETWEEN = r"(?:[\s=]|#[^\r\n]*+)*+"  # Ipopt itself has no =, and no single quotes
+_QUOTED = r""""([^"]*)"|'([^'\r\n]*)'"""
+_NAME_IN_FILE = re.compile(rf"{_BETWEEN}(?:{_QUOTED}|([^\s=#]+))")
+_VALUE_IN_FILE = re.compile(rf"{_BETWEEN}(?:{_QUOTED}|([^\s#]+))")
+_PATH_IN_FILE = re.compile(rf"{_BETWEEN}(?:{_QUOTED}|(\S+))")  # in which # begins no comment
 _PHRASE = re.compile(r"""([^\s=]+)\s*=?\s*(?:"([^"]*)"|'([^']*)'|(\S*))""")
 _ASSIGNMENT = re.compile(r"\s*([\w.]+)\s*=\s*(.*\S)\s*", re.DOTALL)
 _SECOND_OPTION = re.compile(r"\s[a-z][a-z_\d]+\s*=")
@@ -17,10 +20,15 @@ _SECOND_OPTION = re.compile(r"\s[a-z][a-z_\d]+\s*=")
 def words_of_file(path: Path) -> list[tuple[str, str]]:
     """Each name with its value. All that counts is ASCII, so a comment may be in any encoding."""
     text = read_bytes(path).replace(b"\0", b"").decode(errors="surrogateescape")
-    words = [it[it.lastindex] for it in _WORD_OF_FILE.finditer(text) if it.lastindex]
-    if len(words) % 2:
-        raise InputError(f"{path} ends without a value for {words[-1]!r}")
-    return list(zip(words[::2], words[1::2], strict=True))
+    words, at = [], 0
+    while found := _NAME_IN_FILE.match(text, at):
+        name = "".join(found.groups(""))
+        pattern = _PATH_IN_FILE if name.endswith(("_file", "lib")) else _VALUE_IN_FILE
+        if not (value := pattern.match(text, found.end())):
+            raise InputError(f"{path} ends without a value for {name!r}")
+        words.append((name, "".join(value.groups(""))))
+        at = value.end()
+    return words
 
 
 def words_of_string(text: str) -> dict[str, str]:

@@ -46,7 +46,7 @@ class Judged:
         """The error with nothing allowed for rounding or for trace amounts; steps may cut it."""
         conditions = self.conditions
         if not conditions.problem.accuracy.is_exact:
-            return 0.0
+            return conditions.slope_of_traces
         shares = conditions.relative_violations(DEFAULT_TOL, 0.0)
         return largest(np.concatenate((*conditions.residuals(is_exact=True), shares)))
 

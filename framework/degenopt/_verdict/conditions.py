@@ -15,6 +15,7 @@ DEFAULT_TOL = 1e-8
 ULPS = 4.0  # by how many units in its last place a computed x may miss the nearest double
 SPACINGS = 1e-14, 1e-11, 1e-8, 1e-5  # of the noise's table, relative to x: the least that shows it
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
+_LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
 
 
@@ -90,6 +91,16 @@ class Conditions:
         return np.array(
             [largest(it) for it in (violations, if_dropped[~is_kept], if_kept[is_kept])]
         )
+
+    @property
+    def slope_of_traces(self) -> float:
+        """The largest slope left in a variable that passes for being at a bound, but is not."""
+        problem, x = self.problem, self.at.x
+        room = np.minimum(x - problem.lower, problem.upper - x)
+        is_trace = (room > np.maximum(self.rounding[problem.m :], _LEAST_TRACE)) & (
+            room <= DEFAULT_TOL
+        )
+        return largest(self.multipliers[problem.m :][is_trace]) / self.slope_size
 
     @property
     def multiplier_rounding(self) -> float:

@@ -1,0 +1,288 @@
+"""`nlpsol` and `as_ipopt` beside CasADi's own Ipopt, and what a host program may rely on."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import types
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from scipy import optimize
+
+import degenopt
+from degenopt import InputError
+from degenopt_pyomo._run import solve_logged
+from support import HS71_X, ROOT, WORKSHOP, pyomo_hs71
+
+QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
+CALL = {"x0": [1, 5, 5, 1], "p": 25, "lbx": 1, "ubx": 5, "lbg": [0, 40], "ubg": [np.inf, 40]}
+
+
+def hs71(kind=ca.SX):
+    x, p = kind.sym("x", 4), kind.sym("p")
+    rows = ca.vertcat(x[0] * x[1] * x[2] * x[3] - p, ca.sumsqr(x))
+    return {"x": x, "p": p, "f": x[0] * x[3] * ca.sum1(x[:3]) + x[2], "g": rows}
+
+
+def as_function(nlp):
+    return ca.Function("nlp", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]], ["x", "p"], ["f", "g"])
+
+
+@pytest.mark.parametrize("nlp", [hs71(), hs71(ca.MX), as_function(hs71())], ids=type)
+def test_nlpsol_returns_what_ipopt_does(nlp, capfd):
+    ours, theirs = (it.nlpsol("s", "ipopt", nlp, QUIET) for it in (degenopt, ca))
+    found, expected = ours(**CALL), theirs(**CALL)
+    assert (ours.name_in(), ours.name_out()) == (theirs.name_in(), theirs.name_out())
+    for name, value in expected.items():
+        assert found[name].full() == pytest.approx(value.full(), abs=1e-6)
+    for name in ("success", "return_status", "unified_return_status"):
+        assert ours.stats()[name] == theirs.stats()[name]
+    assert degenopt.diagnose(ours.problem, ours.result).licq
+    assert capfd.readouterr().out == ""
+
+
+def test_nlpsol_is_called_in_order_with_defaults_and_inside_a_graph():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    solver = degenopt.nlpsol("s", "ssqpa", {"x": x, "p": p, "f": (x - p) ** 2}, QUIET)
+    assert float(solver([], 3, [], [], [], [], [], [])[0]) == pytest.approx(3)
+    outer = ca.Function("outer", [q := ca.MX.sym("q")], [2 * solver(p=q, ubx=4)["x"]])
+    assert [float(outer(it)) for it in (-3, 5)] == pytest.approx([-6, 8])
+
+
+def test_nlpsol_reports_failures_as_ipopt_does():
+    for call, options in (({"lbg": [0, 400], "ubg": 400}, {}), ({}, {"ipopt": {"max_iter": 1}})):
+        solvers = [it.nlpsol("s", "ipopt", hs71(), QUIET | options) for it in (degenopt, ca)]
+        for solver in solvers:
+            solver(**CALL | call)
+        assert len({(it.stats()["success"], it.stats()["return_status"]) for it in solvers}) == 1
+        strict = degenopt.nlpsol("s", "ipopt", hs71(), QUIET | options | {"error_on_fail": True})
+        with pytest.raises(RuntimeError, match="failed"):
+            strict(**CALL | call)
+
+
+def test_an_iteration_callback_stops_nlpsol():
+    inputs = [ca.SX.sym("in", size) for size in (4, 1, 2, 4, 2, 1)]
+    stop = ca.Function("stop", inputs, [inputs[1] < 1e3])
+    solver = degenopt.nlpsol("s", "ipopt", hs71(), QUIET | {"iteration_callback": stop})
+    solver(**CALL)
+    stats = solver.stats()
+    assert (stats["return_status"], stats["iter_count"]) == ("User_Requested_Stop", 1)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "options", "cause"),
+    [
+        ("sqpmethod", {}, "unknown plugin"),
+        ("ipopt", {"max_iter": 3}, "ipopt.max_iter"),
+        ("ipopt", {"discrete": [True] * 4}, "integer"),
+    ],
+)
+def test_nlpsol_refuses_what_it_cannot_do(plugin, options, cause):
+    with pytest.raises(InputError, match=cause):
+        degenopt.nlpsol("s", plugin, hs71(), options)
+
+
+def test_nlpsol_names_the_options_without_effect(capsys):
+    degenopt.nlpsol("s", "ipopt", hs71(), {"jit": True, "ipopt.max_soc": 0})
+    assert capsys.readouterr().out.endswith("no effect: max_soc, jit\n")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pyo.SolverFactory("ipopt"),
+        lambda: pyo.SolverFactory("ipopt", executable="/nowhere/ipopt"),
+        lambda: pyo.SolverFactory("ipopt_v2"),
+        lambda: SolverFactory("ipopt"),
+    ],
+)
+def test_each_of_pyomos_names_for_ipopt(make):
+    with degenopt.as_ipopt():
+        make().solve(model := pyomo_hs71())
+    assert [it.value for it in model.x.values()] == pytest.approx(HS71_X, abs=1e-6)
+
+
+def test_leaving_restores_everything_also_after_an_error_and_for_later_imports(monkeypatch):
+    def state():
+        classes = [it.get_class("ipopt") for it in (pyo.SolverFactory, SolverFactory)]
+        return *classes, ca.nlpsol, ca.Opti.solver
+
+    before, library = state(), types.ModuleType("library")
+    monkeypatch.setitem(sys.modules, "library", library)
+    with pytest.raises(ZeroDivisionError), degenopt.as_ipopt():
+        with degenopt.as_ipopt():
+            exec("from casadi import *", vars(library))
+        assert hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")
+        assert not hasattr(library.nlpsol("s", "sqpmethod", hs71(), {"qpsol": "qrqp"}), "problem")
+        with pytest.warns(UserWarning, match="from_casadi"):
+            ca.Opti().solver("ipopt")
+        raise ZeroDivisionError
+    assert state() == before
+    assert library.nlpsol is ca.nlpsol
+
+
+def python(code, *flags, **keywords):
+    return subprocess.run(
+        [sys.executable, *flags, "-c", code], capture_output=True, text=True, **keywords
+    )
+
+
+IDAES_INSIDE = """
+import degenopt, pyomo.environ as pyo
+with degenopt.as_ipopt():
+    from idaes.core.solvers import get_solver, use_idaes_solver_configuration_defaults
+    use_idaes_solver_configuration_defaults()
+    pyo.SolverFactory.register("ipopt-watertap")(lambda: "theirs")
+    inside = get_solver(), pyo.SolverFactory("ipopt"), pyo.SolverFactory("ipopt-watertap")
+    assert inside[1].options["max_iter"] == 200
+print(*(type(it).__name__ for it in (*inside, get_solver(), pyo.SolverFactory("ipopt"))))
+print(pyo.SolverFactory.get_class("ipopt-watertap")())
+"""
+
+
+def test_libraries_that_register_solvers_while_inside():
+    run = python(IDAES_INSIDE)
+    assert run.stdout.split()[-6:] == ["Degenopt"] * 3 + ["IPOPT"] * 2 + ["theirs"], run.stderr
+
+
+def test_under_ipopts_name_its_options_file_is_read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("max_iter 2\n")
+    for options, count in ((QUIET, 2), (QUIET | {"ipopt.max_iter": 1}, 1)):
+        theirs = ca.nlpsol("s", "ipopt", hs71(), options)
+        with degenopt.as_ipopt():
+            ours = ca.nlpsol("s", "ipopt", hs71(), options)
+        for solver in (theirs, ours):
+            solver(**CALL)
+            assert solver.stats()["iter_count"] == count
+    assert pyo.check_optimal_termination(pyo.SolverFactory("degenopt").solve(pyomo_hs71()))
+
+
+def test_a_working_directory_keeps_its_files(tmp_path):
+    own = [
+        tmp_path / f"{stem}.{it}" for stem in ("model", "unknown") for it in ("nl", "sol", "row")
+    ]
+    for path in own:
+        path.write_text("mine")
+    SolverFactory("degenopt").solve(pyomo_hs71(), working_dir=tmp_path)
+    assert {it.read_text() for it in own} == {"mine"}
+
+
+def test_a_solve_leaves_other_threads_their_output(capsys, tmp_path):
+    class Listener:
+        """Has another thread print whenever the solve does."""
+
+        def write(self, text):
+            thread = threading.Thread(target=print, args=["elsewhere"])
+            thread.start()
+            thread.join()
+
+        def flush(self):
+            pass
+
+    log = solve_logged(shutil.copy(WORKSHOP, tmp_path), {}, [Listener()])[1]
+    assert "elsewhere" not in log
+    assert set(capsys.readouterr().out.split()) == {"elsewhere"}
+
+
+BESIDE_PYOMOS_FINDER = """
+from pyomo.common.dependencies import attempt_import
+attempt_import("pyomo.environ", callback=lambda module, is_there: None)
+import pyomo.environ as pyo
+print("degenopt" in pyo.SolverFactory, type(pyo.__loader__).__module__)
+"""
+MOVED = """
+import sys
+sys.modules["degenopt_pyomo"] = None
+import pyomo.environ as pyo
+print("degenopt" in pyo.SolverFactory)
+"""
+
+
+def test_the_import_hook_never_breaks_pyomo():
+    is_registered, loader = python(BESIDE_PYOMOS_FINDER).stdout.split()
+    assert (is_registered, "degenopt" in loader) == ("True", False)
+    run = python(MOVED, "-W", "error::UserWarning")
+    assert (run.stdout.strip(), "could not register" in run.stderr) == ("False", True)
+
+
+def test_the_pth_file_is_silent_without_its_package(tmp_path):
+    (tmp_path / "left.pth").write_bytes((ROOT / "framework/degenopt_pyomo.pth").read_bytes())
+    environment = {name: it for name, it in os.environ.items() if name != "PYTHONPATH"}
+    run = python(f"import site; site.addsitedir({str(tmp_path)!r})", "-S", env=environment)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
+def test_has_linear_solver_says_which_have_an_effect():
+    for solver in map(pyo.SolverFactory, ("degenopt", "degenopt_v2")):
+        assert [solver.has_linear_solver(it) for it in ("qdldl", "ma27")] == [True, False]
+
+
+def test_what_an_opti_accepts():
+    """The least x² with x ≥ 2 has the multiplier 4."""
+    opti = ca.Opti()
+    x, none, price = opti.variable(), opti.variable(0), opti.parameter()
+    opti.set_value(price, 3)
+    opti.minimize(x**2 + ca.sumsqr(none))
+    for constraint in (floor := x >= 2, x <= 7, floor):
+        opti.subject_to(constraint)
+    result = degenopt.solve(problem := degenopt.from_casadi(opti))
+    assert problem.value(ca.vertcat(price * x, opti.dual(floor)), result) == pytest.approx([6, 4])
+    assert problem.updated(parameters={price: 5}).value(price * x, result) == pytest.approx(10)
+
+
+def test_empty_arguments_are_defaults():
+    x = ca.SX.sym("x", 2)
+    empty = {"x0": [], "lbx": ca.DM(), "ubx": np.zeros(0), "lam_g0": [], "p": []}
+    problem = degenopt.from_casadi({"x": x, "p": [], "f": ca.sumsqr(x + 1), "g": []}, **empty)
+    assert degenopt.solve(problem).x == pytest.approx([-1, -1])
+
+
+class Declaring(ca.Opti):
+    """Keeps the lines of its callers, as AeroSandbox's does."""
+
+    def __init__(self):
+        super().__init__()
+        self._variable_declarations, self._constraint_declarations = {}, {}
+
+    def variable(self, guess):
+        self._variable_declarations[len(self._variable_declarations)] = self._caller()
+        return guess * super().variable()
+
+    def subject_to(self, constraint):
+        self._constraint_declarations[len(self._constraint_declarations)] = self._caller()
+        super().subject_to(constraint)
+
+    def _caller(self):
+        return Path(__file__), sys._getframe(2).f_lineno, "", 1
+
+
+def test_names_point_past_a_library_into_the_users_code():
+    opti = Declaring()
+    opti.variable(1)
+    span = opti.variable(abs(-2))
+    opti.subject_to(span <= 4)
+    line = sys._getframe().f_lineno - 1
+    problem = degenopt.from_casadi(opti)
+    assert problem.variable_names + problem.constraint_names == (
+        "span",
+        f"{Path(__file__).name}:{line}",
+    )
+
+    x = ca.MX.sym("x", 4)
+    labels = {"sum": x[0] + x[1], "speed": ca.horzcat(2 * x[3], x[1])}
+    names = degenopt.from_casadi({"x": x}, variable_names=labels).variable_names
+    assert names == ("x[0]", "speed[1]", "x[2]", "speed[0]")
+
+
+@pytest.mark.parametrize("options", [{"maxiter": np.inf}, {"workers": np.int64(1)}], ids=str)
+def test_what_scipy_accepts(options):
+    assert degenopt.minimize(optimize.rosen, [0, 0], options=options).x == pytest.approx(
+        1, abs=1e-4
+    )
