@@ -22,6 +22,7 @@ SolverConfig = _module("common", "config").SolverConfig
 SolverFactory = _module("common", "factory").SolverFactory
 Results, SolutionStatus = _results.Results, _results.SolutionStatus
 TerminationCondition = _results.TerminationCondition
+CONFIG_OF_RESULTS = "solver_config" if _IS_NESTED else "solver_configuration"
 NoOptimalSolutionError = getattr(_errors, "NoOptimalSolutionError", RuntimeError)
 NoSolutionError = getattr(_errors, "NoSolutionError", RuntimeError)
 

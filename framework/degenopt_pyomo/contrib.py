@@ -49,7 +49,7 @@ class Degenopt(pyomo.SolverBase):  # type: ignore[misc]
     def solve(self, model: Any, **keywords: Any) -> Any:
         config, results = self.config(value=keywords, preserve_implicit=True), pyomo.Results()
         results.solver_name, results.solver_version = self.name, version()
-        results.solver_config = config
+        results[pyomo.CONFIG_OF_RESULTS] = config
         results.timing_info.timer = config.timer or HierarchicalTimer()
         results.timing_info.start_timestamp, began = datetime.now(UTC), time.perf_counter()
         StaleFlagManager.mark_all_as_stale()
@@ -98,9 +98,10 @@ def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
         results.termination_condition = _STOPS.get(outcome.status, results.termination_condition)
         if outcome.result is None:
             results.solution_status = SolutionStatus.noSolution
-    results.extra_info.iteration_count = (
-        outcome.result.iterations if outcome and outcome.result else 0
-    )
+    count = outcome.result.iterations if outcome and outcome.result else 0
+    results.extra_info.iteration_count = count
+    if "iteration_count" in results:  # its place before Pyomo 6.10
+        results.iteration_count = count
     if info.objectives and results.solution_status == SolutionStatus.optimal:
         values = {id(it): number for it, number in pyomo.values(results.solution_loader).items()}
         results.incumbent_objective = value(replace_expressions(info.objectives[0].expr, values))

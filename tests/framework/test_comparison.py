@@ -116,7 +116,7 @@ def test_text_stays_text_in_a_spreadsheet_and_reads_back(tmp_path):
 
 
 def test_format_1_opens(tmp_path):
-    shutil.copy(ROOT / "tests/promises/format_1/rows_with_a_crash.csv", tmp_path / "rows.csv")
+    shutil.copy(ROOT / "tests/promises/stored_0.1.0/rows_with_a_crash.csv", tmp_path / "rows.csv")
     solved, crashed = Comparison.read(tmp_path).rows
     assert (solved["problem"], solved["claimed"], solved["objective"], solved["iterations"]) == (
         "3bar",

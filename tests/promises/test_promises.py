@@ -1,6 +1,6 @@
 """A program written against a release keeps working, and what it stored still opens.
 
-`released.txt` and `format_1/` were written by release 0.1.0, and are never written again.
+Each `released_*.txt` and `stored_*/` was written by that release, and is never written again.
 """
 
 import importlib
@@ -18,7 +18,9 @@ from degenopt._cli import main
 from support import WORKSHOP
 
 HERE = Path(__file__).parent
-LINES = [it for it in (HERE / "released.txt").read_text().splitlines() if not it.startswith("#")]
+RELEASES = "0.1.0", "0.2.0"
+TEXT = "".join((HERE / f"released_{it}.txt").read_text() for it in RELEASES)
+LINES = sorted({it for it in TEXT.splitlines() if not it.startswith("#")})
 
 
 def listed(kind):
@@ -72,15 +74,16 @@ def fields(value):
         return {
             (key, *path)
             for key, it in value.items()
-            if key != "weights"
+            if key not in ("weights", "components")  # whose own keys are the model's or the run's
             for path in {(), *fields(it)}
         }
     return set()
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("command", ["solve", "diagnose"])
-def test_json_of_format_1_opens_and_today_has_all_its_fields(command, capsys):
-    stored = HERE / f"format_1/{command}.json"
+def test_stored_json_opens_and_today_has_all_its_fields(command, release, capsys):
+    stored = HERE / f"stored_{release}/{command}.json"
     assert main(["diagnose", str(WORKSHOP), "--point", str(stored), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["weakly_active"] == ["overtime"]
     main([command, str(WORKSHOP), "--json"])
@@ -89,9 +92,10 @@ def test_json_of_format_1_opens_and_today_has_all_its_fields(command, capsys):
     assert fields(json.loads(stored.read_text())) <= fields(today)
 
 
-def test_a_comparison_of_format_1_opens_and_is_not_mixed_with_new_rows(tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_comparison_opens_and_is_not_mixed_with_new_rows(release, tmp_path):
     for name in ("rows.csv", "settings.json"):
-        (tmp_path / name).write_bytes((HERE / "format_1" / name).read_bytes())
+        (tmp_path / name).write_bytes((HERE / f"stored_{release}" / name).read_bytes())
     with pytest.raises(degenopt.InputError, match="other settings"):
         degenopt.compare(WORKSHOP, ["auto"], tmp_path)
     comparison = degenopt.Comparison.read(tmp_path)
@@ -100,3 +104,9 @@ def test_a_comparison_of_format_1_opens_and_is_not_mixed_with_new_rows(tmp_path)
         ("auto", 10),
     ]
     assert [it["solved"] for it in comparison.summary()] == [1, 1]
+
+
+def test_rows_of_format_2_keep_the_columns_that_it_added():
+    _, ours = degenopt.Comparison.read(HERE / "stored_0.2.0").rows
+    assert (ours["reading"], ours["phases"]) == (0.003682577000290621, "barrier ssqp")
+    assert "globalization.barrier=1/0" in ours["usage"]

@@ -125,7 +125,7 @@ def understood(given: Mapping[str, Any]) -> Options:
         options.keywords["time_limit"] = min(limits)
     number = _converted("objno", words.get("objno", "1"), int)
     options.objective = number - 1 if number else None
-    options.uses_duals = not words.get("warm_start_init_point", "").lower() == "no"
+    options.uses_duals = words.get("warm_start_init_point", "").lower() != "no"
     options.output_file = Path(name) if (name := words.get("output_file", "")) else None
     options.appends = words.get("file_append", "").lower() == "yes"
     return options
