@@ -18,13 +18,13 @@ from degenopt._run.result import Result
 __all__ = ["classification", "convergence", "observed_order", "performance_profile", "save"]
 
 _MARKERS = "os^vDPX"
-_ROUNDING = 1e-14
+_LEAST_ETA = 1e-14  # below it, rounding decides the observed order
 
 
 def observed_order(result: Result) -> float:
     """log η⁺ / log η for the last step that ends above rounding level; NaN if there is none."""
     for before, after in reversed(list(pairwise((result.start, *result.history)))):
-        if after.eta > _ROUNDING:
+        if after.eta > _LEAST_ETA:
             is_clean = 0 < before.eta < 0.1 and not after.adjusted
             return math.log(after.eta) / math.log(before.eta) if is_clean else math.nan
     return math.nan

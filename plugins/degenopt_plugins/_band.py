@@ -16,7 +16,8 @@ from degenopt.protocols import (
     nearly_dependent_rows,
 )
 
-_MANY_ROWS, _LARGEST_BLOCK = 300, 1500
+_MANY_ROWS = 300  # active ones, above which only dependent rows enter the LP
+_LARGEST_BLOCK = 1500  # of coupled rows that still do
 
 
 class Band:

@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 import pytest
 
 from degenopt import InputError, diagnose, from_casadi, from_numpy, from_pyomo, solve
-from degenopt._model import derivatives
-from degenopt._model.compiled import Compiled
+from degenopt._expressions import derivatives
+from degenopt._expressions.compiled import Compiled
 from degenopt.protocols import dense
 from support import nl_objective
 

@@ -11,7 +11,7 @@ from degenopt._nl.timed import read_timed
 from degenopt._run.result import Result
 from degenopt._solve import solve
 
-_SHOWN = 10
+_SHOWN = 10  # variables whose values the summary prints
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -55,8 +55,8 @@ def _in_units(problem: Problem, factors: Vector) -> Problem:
     if expressions := getattr(problem, "expressions", None):
         import casadi as ca
 
-        from degenopt._model.graphs import as_written
-        from degenopt._model.symbolic import SymbolicProblem
+        from degenopt._expressions.graphs import as_written
+        from degenopt._expressions.symbolic import SymbolicProblem
 
         x = (ca.SX if expressions.is_a("SXFunction") else ca.MX).sym("x", problem.n)
         with as_written():

@@ -12,7 +12,8 @@ from typing import Any
 from degenopt._errors import InputError
 from degenopt._files import read_bytes, read_text, write_text
 
-SETTINGS_FORMAT, FORMAT = 1, 2
+SETTINGS_FORMAT = 1  # the version of settings.json
+FORMAT = 2  # that of rows.csv
 _ADDED_IN_2 = {"reading": "0", "calls": "0", "phases": "", "usage": ""}
 _UNSTATED = {"units": False, "derivatives": "all"}  # the parameters of a folder that has none
 Row = dict[str, Any]

@@ -18,8 +18,10 @@ from degenopt._errors import InputError
 from degenopt._model.problem import Problem, inside
 from degenopt._solve import solve
 
-SOLVED, SHARP, FALSE = 1e-6, 1e-9, 1e-4
-_TIGHT_TOL = 1e-11
+SOLVED = 1e-6  # a KKT error that few applications would mind
+SHARP = 1e-9  # one that also bounds the distance to a weakly active constraint
+FALSE = 1e-4  # one at which a claim of success is wrong
+_TIGHT_TOL = 1e-11  # of the second run, which gives each solver its chance to be sharp
 _LONG = 1.0  # seconds, beside which a first run's imports are not worth a second run
 T = TypeVar("T")
 

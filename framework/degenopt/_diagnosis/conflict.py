@@ -1,6 +1,6 @@
 """The constraints and bounds that cannot hold together, confirmed by solving without each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from degenopt._run.certificate import Member, conflict_at, described
 from degenopt._run.result import Result, Status, conflict_of
 from degenopt._solve import solve
 
-# Work is counted, not timed, so that a report does not depend on the machine. An iteration costs
-# the model's size and an overhead; the budget is then a few seconds' worth.
-_BUDGET, _OVERHEAD, _MOST_ITERATIONS, _LEAST_ITERATIONS = 1e6, 300, 300, 40
+# Work is counted, not timed, so that a report does not depend on the machine.
+_WORK_BUDGET = 1e6  # iterations times the model's size: a few seconds' worth
+_ITERATION_OVERHEAD = 300  # the size of a model whose iterations cost twice the least
+_MOST_ITERATIONS = 300  # of one solve
+_LEAST_ITERATIONS = 40  # that a solve gets, even when the budget is spent
 _SIGNS = {"upper": 1.0, "lower": -1.0}
 _SETUP = 5  # iterations that a solve costs before its first
 
@@ -40,7 +42,7 @@ class Conflict:
         self._factors = np.r_[np.ones(problem.m), 1 / form.units]  # of c and x, to natural units
         self._factors[form.source] = form.user_factors
         self._names = problem.constraint_names + problem.variable_names
-        self._work_left = _BUDGET
+        self._work_left = _WORK_BUDGET
         self.members: list[Member] = []
         self.gives: dict[str, float] = {}
         self._confirmed: set[str] = set()  # members without which the rest of the conflict holds
@@ -56,18 +58,25 @@ class Conflict:
         return {self._names[it.source] for it in self.members}
 
     def _narrow(self, run: Result) -> None:
-        """The members that the run named if they have no solution either; or else those that the
-        LP finds in natural units; or else all that are violated."""
-        self._x, everything = run.x, list(range(self._problem.m))
-        for is_narrowed in (None, True, False):
-            members = (
-                conflict_of(run)
-                if is_narrowed is None
-                else self._blamed(everything, run, is_narrowed)
-            )
+        """Find constraints that cannot hold together, drop those that are not needed for it, and
+        measure how far each remaining limit must give."""
+        self._x = run.x
+        for members in self._candidates(run):
             if members and (found := self._solve(self._rows(members))) and not found.success:
                 self.members = members
                 break
+        self._drop_the_spare()
+        self._measure_relaxations()
+
+    def _candidates(self, run: Result) -> Iterator[list[Member]]:
+        """Those that the run named; those that the LP finds in natural units; all violated."""
+        everything = list(range(self._problem.m))
+        yield conflict_of(run)
+        yield self._blamed(everything, run)
+        yield self._blamed(everything, run, is_narrowed=False)
+
+    def _drop_the_spare(self) -> None:
+        """Chinneck's deletion filter: solve without each member in turn."""
         tested: set[int] = set()
         while untried := [it for it in self.members if it.source not in tested]:
             member = min(untried, key=lambda it: it.side == "equal")
@@ -75,9 +84,11 @@ class Conflict:
             if fewer := self._without(member):  # an equality that was needed before still is
                 self.members = fewer
                 tested -= {it.source for it in fewer if it.side != "equal"}
+
+    def _measure_relaxations(self) -> None:
         limits = [it for it in self.members if it.side != "equal"]
         self.gives = {(name := self._names[it.source]): self.gives[name] for it in limits}
-        self._work_left = _BUDGET
+        self._work_left = _WORK_BUDGET
         for member in limits:  # the whole model may ask for more than the conflict does
             rows = [row for row in range(self._problem.m) if row != member.source]
             name = self._names[member.source]
@@ -146,7 +157,7 @@ class Conflict:
         if kept is not None:
             is_loose = ~np.isin(self._problem.m + np.arange(part.n), list(kept))
             part.lower[is_loose], part.upper[is_loose] = -np.inf, np.inf
-        cost = self._problem.n + self._problem.m + _OVERHEAD
+        cost = self._problem.n + self._problem.m + _ITERATION_OVERHEAD
         limit = int(np.clip(self._work_left / cost, _LEAST_ITERATIONS, _MOST_ITERATIONS))
         of_aim = 1.0 if freed is None else float(self._factors[freed.source])
         scaling = Scaling(self._factors[self._problem.m :], self._factors[rows], of_aim)
@@ -222,10 +233,8 @@ class Conflict:
     def _advice(self, limits: list[Member]) -> str:
         """Only a relaxation with which the whole model was solved is advised."""
         name = self._names[limits[0].source]
-        amount, mends = (
-            f"{self.gives[name]:.4g}",
-            [self._mends.get(self._names[it.source]) for it in limits],
-        )
+        amount = f"{self.gives[name]:.4g}"
+        mends = [self._mends.get(self._names[it.source]) for it in limits]
         if mends[0] and limits[0].side == "fixed":
             return f"Free {name}, or change its value by about {amount}."
         if mends[0]:

@@ -16,7 +16,8 @@ from degenopt._diagnosis.elimination import Elimination
 
 RANK_TOLERANCE = 1e-7  # the share of its terms that a vanishing combination may leave
 _SWEEPS = 12  # each halves the logarithm of what a row or column is off by
-_ROUNDS, _FAINT = 4, 1e-2  # of elimination; entries that may have escaped it
+_ELIMINATION_ROUNDS = 4  # each with the faint variables of the last one's failures magnified
+_FAINT_ENTRY = 1e-2  # in an equilibrated row: one that elimination may have overlooked
 _CARRIES = 0.1  # the share of a column's misfit from which a left-out row may be what is missing
 
 
@@ -62,14 +63,16 @@ class Gradients:
         rows = np.flatnonzero(among)
         rows = rows[_entangled(self.matrix[rows])]
         matrix, scales, rounds = self.matrix[rows], np.ones(rows.size), []
-        for _ in range(_ROUNDS):
+        for _ in range(_ELIMINATION_ROUNDS):
             scales *= _equilibrate(matrix)
             basis = Elimination(matrix, tolerance).basis
             rounds.append(found := self._confirmed(basis, rows, scales, tolerance))
             least = np.ones(matrix.shape[1])
             for members in found.unconfirmed:
                 sizes = column_sizes(matrix[np.searchsorted(rows, members)])
-                least = np.where((sizes > 0) & (sizes < _FAINT), np.minimum(least, sizes), least)
+                least = np.where(
+                    (sizes > 0) & (sizes < _FAINT_ENTRY), np.minimum(least, sizes), least
+                )
             if (least == 1).all():
                 break
             scale_in_place(matrix, 1 / least)

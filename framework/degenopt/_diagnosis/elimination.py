@@ -15,14 +15,21 @@ from scipy import linalg, sparse
 from degenopt._arrays import Indices, Mask, Vector, generic, row_sizes
 from degenopt._form.rank import nearly_dependent_rows
 
-_FEW_ROWS, _LONG_ROW, _MOST_DENSE_ROWS = 150, 40, 3000  # QR is the faster within these
-_DROPPED, _UNTRACED = 1e-14, 1e-20  # a share left by cancellation; a weight not worth following
+_FEW_ROWS = 150  # up to so many, a dense QR factorization is the faster
+_LONG_ROW = 40  # as it is once the shortest row has filled in to so many entries
+_MOST_DENSE_ROWS = 3000  # unless more rows than these are left
+_CANCELLED_SHARE = 1e-14  # of the terms of an entry, which is then taken for a zero
+_NEGLIGIBLE_WEIGHT = 1e-20  # in a combination; it is not traced back any further
 _SAFE = 100.0  # the multiple of the tolerance from which an entry is safely nonzero
 # A discretized model can be ill-conditioned throughout, and elimination would then fill it in. So
 # if the first screen leaves too many rows, only those that are dependent to rounding are examined.
-_SCREEN, _MOST_SUSPECTS, _FINE_SCREEN = 1e-6, 1000, 1e-10
-_IN_ROW, _IN_COLUMN = 0.3, 10.0  # how far a pivot may fall short of the largest, to keep sparsity
-_TIE, _SAME_ANGLE = 1e-4, 1e-6  # a bias that breaks ties in the QR; shadows that may be parallel
+_SCREEN = 1e-6  # the singular value up to which a row is a suspect
+_MOST_SUSPECTS = 1000  # that elimination is given
+_FINE_SCREEN = 1e-10  # the singular value of the second screen
+_PIVOT_SHARE_OF_ROW = 0.3  # a pivot may be so small beside its row's largest, to keep sparsity
+_COLUMN_OVER_PIVOT = 10.0  # and its column's largest may exceed it so many times
+_TIE_BREAK = 1e-4  # a bias on the QR's columns, so that rounding does not choose among equal ones
+_SAME_ANGLE = 1e-6  # between two rows' projections on a random plane, if the rows may be parallel
 
 
 class Elimination:
@@ -110,14 +117,14 @@ class Elimination:
         """An entry, sought from row i, that is large in both its row and its column."""
         while True:
             row = self._rows[i]
-            least = _IN_ROW * max(map(abs, row.values()))
+            least = _PIVOT_SHARE_OF_ROW * max(map(abs, row.values()))
             _, j = min(
                 (len(self._columns[j]), j) for j, value in row.items() if abs(value) >= least
             )
             size, _, rival = max(
                 (abs(self._rows[k][j]), self._priority[k], k) for k in self._columns[j]
             )
-            if size <= _IN_COLUMN * abs(row[j]):
+            if size <= _COLUMN_OVER_PIVOT * abs(row[j]):
                 return i, j
             i = rival
 
@@ -134,7 +141,7 @@ class Elimination:
             for column, value in row.items():
                 other[column] = other.get(column, 0.0) - factor * value
                 self._columns[column].add(k)
-                if abs(other[column]) <= _DROPPED * abs(factor * value):
+                if abs(other[column]) <= _CANCELLED_SHARE * abs(factor * value):
                     del other[column]
                     self._columns[column].discard(k)
         return others
@@ -157,7 +164,7 @@ class Elimination:
         matrix = np.zeros((max(len(used), 1), names.size))
         for at, i in enumerate(names):
             matrix[[used[j] for j in self._rows[i]], at] = list(self._rows[i].values())
-        bias = 1 - _TIE * np.arange(names.size) / names.size
+        bias = 1 - _TIE_BREAK * np.arange(names.size) / names.size
         triangle, order = linalg.qr(matrix * bias, mode="r", pivoting=True)
         triangle, names = triangle / bias[order], names[order]
         rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > self._tolerance))
@@ -174,13 +181,15 @@ class Elimination:
         heapq.heapify(queue)
         while queue:
             _, i = heapq.heappop(queue)
-            if abs(weights[i]) > _UNTRACED:
+            if abs(weights[i]) > _NEGLIGIBLE_WEIGHT:
                 for pivot_row, factor in self._history.get(i, ()):
                     if pivot_row not in weights:
                         heapq.heappush(queue, (-self._pivot_order[pivot_row], pivot_row))
                     weights[pivot_row] = weights.get(pivot_row, 0.0) - weights[i] * factor
         size = max(map(abs, weights.values()))
-        kept = {i: w / size for i, w in sorted(weights.items()) if abs(w) > _UNTRACED * size}
+        kept = {
+            i: w / size for i, w in sorted(weights.items()) if abs(w) > _NEGLIGIBLE_WEIGHT * size
+        }
         self._circuits.append(kept)
 
 

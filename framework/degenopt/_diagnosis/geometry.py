@@ -27,8 +27,9 @@ _UNEXPLAINED_SLOPE = 0.1  # in natural units, where the objective's slope is abo
 _RESOLVED = 1e-13  # a slack that is clear of rounding
 _SETTLED = 0.45  # a step takes a larger share of a slack that is an error, even at a double root
 _COARSEST_RANK = 1e-2  # beyond it, independent rows of an ordinary model would count as dependent
-_MARGIN = 30.0  # one step covers only a part of the way to a multiple root
-_CLOSE, _CLOSE_BELOW = 100.0, 1e-5  # a close call is within that factor, or a solver's accuracy
+_DISTANCE_OVER_STEP = 30.0  # one step covers only a part of the way to a multiple root
+_CLOSE_FACTOR = 100.0  # a value within this factor of its threshold is a close call
+_SOLVER_ACCURACY = 1e-5  # and so is one below what an interior-point solver resolves
 
 
 class Geometry:
@@ -66,7 +67,9 @@ class Geometry:
         multipliers = np.r_[iterate.multipliers[self.rows], of_fixed]
 
         accuracy = max(
-            _ERROR_IN_GRADIENTS * self.eta, _LEAST_ERROR_IN_GRADIENTS, _MARGIN * point.uncertainty
+            _ERROR_IN_GRADIENTS * self.eta,
+            _LEAST_ERROR_IN_GRADIENTS,
+            _DISTANCE_OVER_STEP * point.uncertainty,
         )
         self.accuracy = min(accuracy, _COARSEST_RANK)
         self.rank_tolerance = max(self.accuracy, RANK_TOLERANCE)
@@ -133,14 +136,14 @@ class Geometry:
         sizes = row_sizes(in_user_units) + 1e-300
 
         def near(ours: Vector, users: Vector, threshold: float) -> Mask:
-            is_clear = np.minimum(ours, users) >= max(_CLOSE * threshold, _CLOSE_BELOW)
-            return np.asarray((ours > threshold / _CLOSE) & ~is_clear)
+            is_clear = np.minimum(ours, users) >= max(_CLOSE_FACTOR * threshold, _SOLVER_ACCURACY)
+            return np.asarray((ours > threshold / _CLOSE_FACTOR) & ~is_clear)
 
         slacks = -iterate.values
         factors = np.r_[of_constraints, of_variables][form.source]
         users = slacks / np.maximum(form.user_factors / factors, form.scaled_limits)
         is_close = near(slacks, users, self._slack_threshold)
-        is_close |= ~self._is_active & (slacks < _CLOSE_BELOW)
+        is_close |= ~self._is_active & (slacks < _SOLVER_ACCURACY)
         for row in np.flatnonzero(~form.is_equality & is_close):
             verdict = "active" if self._is_active[row] else "inactive"
             slack = slacks[row] / form.user_factors[row]
@@ -158,9 +161,9 @@ class Geometry:
 
         rows = np.flatnonzero(self.signed & ~self.optimal.involved)
         matrix = scale_in_place(in_user_units[rows], np.ones(form.n), 1 / sizes[rows])
-        margins = Elimination(matrix, _CLOSE_BELOW).margins
+        margins = Elimination(matrix, _SOLVER_ACCURACY).margins
         for at, margin in zip(rows, margins, strict=True):
-            if margin < _CLOSE_BELOW:
+            if margin < _SOLVER_ACCURACY:
                 verdict = "is called independent of the other active inequalities"
                 yield (
                     self.names[at],

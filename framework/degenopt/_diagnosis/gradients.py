@@ -9,8 +9,8 @@ from degenopt._diagnosis.refine import Measured
 from degenopt._form.iterate import Evaluation
 
 _PROBE = 1e-3  # the move, in the variables' units, over which an entry's change is measured
-# Shares of a row that are no entry: below its rounding error, or the error of a difference.
-_INVISIBLE, _INVISIBLE_IF_INEXACT = 1e-14, 1e-7
+_NEGLIGIBLE_ENTRY = 1e-14  # a share of its row that is below the row's rounding error
+_NEGLIGIBLE_DIFFERENCE = 1e-7  # one that is below the error of a finite difference
 
 
 def gradients_at(point: Measured, source: Indices, factor: Vector, accuracy: float) -> Gradients:
@@ -24,9 +24,9 @@ def gradients_at(point: Measured, source: Indices, factor: Vector, accuracy: flo
         return scale_in_place(matrix, np.ones(problem.n), factor)
 
     here = rows(iterate.evaluation)
-    floors = np.where(point.magnitudes.is_trace, 0.0, _INVISIBLE)
+    floors = np.where(point.magnitudes.is_trace, 0.0, _NEGLIGIBLE_ENTRY)
     if not problem.accuracy.is_exact:
-        floors[:] = max(_INVISIBLE_IF_INEXACT, 10 * problem.accuracy.precision)
+        floors[:] = max(_NEGLIGIBLE_DIFFERENCE, 10 * problem.accuracy.precision)
     doubts = sparse.csr_array(scale_in_place((here != 0).astype(float), floors))
     for seed in (0, 1):  # one move may leave an entry unchanged by chance
         there = rows(Evaluation(problem, iterate.nudged(_PROBE, seed)))

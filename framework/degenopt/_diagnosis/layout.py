@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from degenopt._diagnosis.tables import Section, Table, more
 
-_WIDTH, _INDENT = 96, "    "
+_WIDTH = 96  # of the report, in characters
+_INDENT = "    "  # of a section's parts
 
 
 def as_text(opening: Sequence[str], sections: Sequence[Section], everything: bool) -> str:

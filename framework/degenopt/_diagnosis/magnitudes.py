@@ -21,12 +21,13 @@ from degenopt._arrays import (
 from degenopt._form.iterate import Iterate
 
 _SMALL = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
-_BROKEN, _WORSE = 1e-3, 10.0  # a share of a condition's terms, and a multiple of its residual
+_BROKEN_SHARE = 1e-3  # a condition is broken if its residual exceeds this share of its terms,
+_RESIDUAL_GROWTH = 10.0  # plus so many times what it was
 _CULPABLE = 0.1  # of the largest term that was set to zero in a broken condition
 _ROUNDS = 200  # a chain of small values that is still being restored by then is real throughout
 _SWEEPS = 8  # how far a unit is handed on from one zero to the next
 _PROBE = 1e-3  # the relative move that shows what cancels within a derivative
-_ROUNDING = 1e-14  # a normalized number that is no measure of anything
+_LEAST_MAGNITUDE = 1e-14  # a smaller normalized number is rounding error, and sets no unit
 _REACH = 1e3  # beyond this multiple of a value, the derivatives at it say nothing
 
 
@@ -64,13 +65,13 @@ class Magnitudes:
         blocks = [[self._hessian, self._jacobian.T], [self._jacobian, None]]
         terms = sparse.csr_array(sparse.block_array(blocks) @ sparse.diags_array(np.abs(values)))
         sizes = terms.sum(axis=1) + np.r_[np.abs(here.gradient), here.form.scaled_limits]
-        is_held = here.form.is_equality | (np.abs(here.values) <= _BROKEN * sizes[n:])
+        is_held = here.form.is_equality | (np.abs(here.values) <= _BROKEN_SHARE * sizes[n:])
 
         def residuals(at: Iterate) -> Vector:
             rows = np.where(is_held, at.values, at.violation)
             return np.asarray(np.abs(np.r_[at.lagrangian_gradient, rows]))
 
-        allowed, twin = _WORSE * residuals(here) + _BROKEN * sizes, here
+        allowed, twin = _RESIDUAL_GROWTH * residuals(here) + _BROKEN_SHARE * sizes, here
         for _ in range(_ROUNDS):
             x, multipliers = np.split(values * ~is_dropped, [n])
             is_same = np.array_equal(x, twin.x)
@@ -99,9 +100,9 @@ class Magnitudes:
         gradient, hessian = _finite(twin.gradient), _sizes(twin.hessian)
         matrix = sparse.vstack((slopes[:k], hessian), format="csr")
         gaps = _finite(twin.values[:k])
-        of_rows = form.scaled_limits[:k] + gaps * (gaps > _ROUNDING)
+        of_rows = form.scaled_limits[:k] + gaps * (gaps > _LEAST_MAGNITUDE)
         of_columns = gradient + slopes.T @ np.abs(twin.multipliers)
-        constants = np.r_[of_rows, of_columns * (of_columns > _ROUNDING)]
+        constants = np.r_[of_rows, of_columns * (of_columns > _LEAST_MAGNITUDE)]
 
         units = _reach(matrix, constants + matrix @ sizes)
         units = np.where(sizes > 0, np.minimum(units, _REACH * sizes), units)

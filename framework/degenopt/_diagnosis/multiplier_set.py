@@ -13,8 +13,10 @@ from degenopt._arrays import Indices, Mask, Vector
 from degenopt._form.values import LinearProgram, LPSolution
 from degenopt._method.roles import LPBackend
 
-_MOST_DENSE_ROWS, _MOST_SUBSETS = 200, 500  # of a block whose dependent sets are all listed
-_RANK, _ZERO = 1e-7, 1e-13  # a relative weight, and a multiplier, that count as none
+_MOST_DENSE_ROWS = 200  # of a block that is kept as a dense array
+_MOST_SUBSETS = 500  # that are tried, to list all of a block's dependent sets
+_NEGLIGIBLE_WEIGHT = 1e-7  # beside the largest in a combination
+_NEGLIGIBLE_MULTIPLIER = 1e-13  # what rounding leaves at the end of a range that reaches zero
 
 
 class MultiplierSet:
@@ -109,9 +111,9 @@ class MultiplierSet:
             if size <= _MOST_DENSE_ROWS and math.comb(size, nullity - 1) <= _MOST_SUBSETS:
                 seen = {it.tobytes() for it in members}
                 for absent in combinations(range(size), nullity - 1):
-                    directions = linalg.null_space(part[list(absent)], rcond=_RANK)
+                    directions = linalg.null_space(part[list(absent)], rcond=_NEGLIGIBLE_WEIGHT)
                     weights = np.abs(part @ directions[:, 0])
-                    key = rows[weights > _RANK * weights.max()].tobytes()
+                    key = rows[weights > _NEGLIGIBLE_WEIGHT * weights.max()].tobytes()
                     if directions.shape[1] == 1 and key not in seen:
                         seen.add(key)
                         yield rows, part @ directions[:, 0], False
@@ -140,4 +142,6 @@ class MultiplierSet:
                         ends[rows[at]] += weights @ solution.x
                     else:  # t = 0 is feasible, so the LP can only be unbounded
                         ends[rows[at]] = np.nan if solution.status == "failed" else -sign * np.inf
-        return np.where(self.signed & self.involved & (low < _ZERO), 0.0, low), high
+        return np.where(
+            self.signed & self.involved & (low < _NEGLIGIBLE_MULTIPLIER), 0.0, low
+        ), high

@@ -22,12 +22,17 @@ from degenopt._verdict.conditions import Conditions
 RADIUS = 1e-2  # how far, in the variables' own units, a KKT point may be and still count as near
 _PROBE = 1e-3  # the relative move over which curvature is measured
 _LOOKS_SOLVED = 1e-5  # a point that another solver has accepted is followed however far it leads
-_ROUNDING, _SHARP = 1e-15, 1e-9  # residuals: the least possible, and one that decides all verdicts
+_LEAST_RESIDUAL = 1e-15  # rounding error, in natural units
+_SHARP_RESIDUAL = 1e-9  # one that is small enough to decide all five conditions
 _REFINED = 1e-6  # a larger residual after refinement means that no KKT point is near
-_PATIENCE, _PATIENCE_WHEN_SHARP, _PROGRESS, _MOST_STEPS = 20, 2, 0.7, 100
+_PATIENCE = 20  # steps without progress, after which refinement ends
+_PATIENCE_WHEN_SHARP = 2  # the same once the residual is sharp
+_PROGRESS_RATIO = 0.7  # the share of the best residual that a step must get under
+_MOST_STEPS = 100  # enough to reach rounding error at a linear rate of 0.7
 _ASTRAY = 10.0  # a multiple of the radius from which steps do not come back
 _SAME = 10.0  # the factor by which new units may change a residual without calling for more steps
-_NEWTON_SOFTNESS, _NEWTON_STEPS = 1e-14, 6
+_NEWTON_SOFTNESS = 1e-14  # a μ that only keeps dependent rows from making the system singular
+_NEWTON_STEPS = 6  # from near a regular solution, Newton's method needs no more
 _PASSES = 4  # refining can show a zero to be a trace amount, which then needs refining itself
 
 
@@ -51,8 +56,8 @@ class Measured:
         iterate = self.iterate
         rows = np.flatnonzero(iterate.form.is_equality | (iterate.multipliers >= -iterate.values))
         values = iterate.values[rows]
-        values *= np.abs(values) > _ROUNDING * iterate.term_sizes[rows]
-        values += _ROUNDING * iterate.term_sizes[rows] * generic(rows.size)
+        values *= np.abs(values) > _LEAST_RESIDUAL * iterate.term_sizes[rows]
+        values += _LEAST_RESIDUAL * iterate.term_sizes[rows] * generic(rows.size)
         return largest(shortest_move(sparse.csr_array(iterate.jacobian)[rows], values))
 
 
@@ -124,7 +129,7 @@ def _settled(point: Measured, given: Vector, is_accepted: bool, context: Context
         if residual(best) > _REFINED:
             return settled or point
         settled = Measured(best, point.magnitudes)
-        if residual(point.iterate) <= max(_SAME * residual(best), _SAME * _ROUNDING):
+        if residual(point.iterate) <= max(_SAME * residual(best), _SAME * _LEAST_RESIDUAL):
             return point
     return point if point.is_kkt_point or settled is None else settled
 
@@ -139,12 +144,12 @@ def _looks_solved(iterate: Iterate) -> bool:
 def _sharpest(start: Iterate, radius: float, context: Context) -> Iterate:
     """Stabilized steps suit dependent gradients, and Newton's own a flowsheet's tiny pivots."""
     best = _best_of((move.iterate for move in context.algorithm.run(start, context)), start, radius)
-    if residual(best) > _SHARP:
+    if residual(best) > _SHARP_RESIDUAL:
         best = min(best, _best_of(_newton(start, context), start, radius), key=residual)
-    if largest(best.violation) > _ROUNDING and residual(best) <= _SHARP:
+    if largest(best.violation) > _LEAST_RESIDUAL and residual(best) <= _SHARP_RESIDUAL:
         # Rounding in L_z may hide a trace amount that a few more steps would bring out.
-        sharp = (it for it in _newton(best, context) if residual(it) <= _SHARP)
-        return next((it for it in sharp if largest(it.violation) <= _ROUNDING), best)
+        sharp = (it for it in _newton(best, context) if residual(it) <= _SHARP_RESIDUAL)
+        return next((it for it in sharp if largest(it.violation) <= _LEAST_RESIDUAL), best)
     return best
 
 
@@ -163,15 +168,15 @@ def _newton(iterate: Iterate, context: Context) -> Iterator[Iterate]:
 
 def _best_of(steps: Iterator[Iterate], start: Iterate, radius: float) -> Iterate:
     best, idle = start, 0
-    rounding = _ROUNDING * max(1.0, largest(start.x), largest(start.multipliers))
+    rounding = _LEAST_RESIDUAL * max(1.0, largest(start.x), largest(start.multipliers))
     for iterate in islice(steps, _MOST_STEPS if residual(start) > rounding else 0):
         moved = _distance(iterate.x, start.x)
         if moved <= radius and residual(iterate) < residual(best):
-            if residual(iterate) <= _PROGRESS * residual(best):
+            if residual(iterate) <= _PROGRESS_RATIO * residual(best):
                 idle = 0
             best = iterate
         idle += 1
-        patience = _PATIENCE_WHEN_SHARP if residual(best) <= _SHARP else _PATIENCE
+        patience = _PATIENCE_WHEN_SHARP if residual(best) <= _SHARP_RESIDUAL else _PATIENCE
         if residual(best) <= rounding or moved > _ASTRAY * radius or idle > patience:
             break
     return best

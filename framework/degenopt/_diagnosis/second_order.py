@@ -17,14 +17,19 @@ from degenopt._diagnosis.geometry import Geometry
 from degenopt._form.newton import DROPPED
 from degenopt._method.context import Context
 
-_MOST_VARIABLES, _MOST_WEAK, _MOST_CASES = 1000, 10, 20_000
+_MOST_VARIABLES = 1000  # for the exact test, which takes dense eigenvalues
+_MOST_WEAK = 10  # weakly active rows, of whose cone all 2ᵏ faces are visited
+_MOST_CASES = 20_000  # candidates for the vertices of the multiplier set
 _BOX = 1e4  # an unbounded multiplier set is cut off here, and its rays are checked apart
 _FLAT = 1e-8  # a relative curvature that rounding can explain
 _QUARTIC = 1e3  # times η^(2/3): above the relative curvature that x⁴ has where its slope is η
-_EXACT, _BLUR = 1e-15, 100.0  # above the first η, a point may be off by the second times √η
-_ON_FACE, _SINGULAR = 1e-9, 1e10  # a rate that counts as zero; a condition number for no vertex
+_EXACT_ETA = 1e-15  # an error bound at rounding level
+_ERROR_OVER_ROOT_ETA = 100.0  # above that, a point's curvature may be off by this times √η
+_NEGLIGIBLE_RATE = 1e-9  # at which a direction leaves a row, and still lies on its face
+_SINGULAR_CONDITION = 1e10  # of rows that meet in no vertex
 _MOST_DIMENSIONS = 20  # of a block of multipliers whose vertices are listed
-_STIFF, _UNCHANGED = 1e-8, 1e-6  # the softness of a held row; a change in curvature that is none
+_HELD_SOFTNESS = 1e-8  # of a strongly active row, in the test by inertia
+_NEGLIGIBLE_CHANGE = 1e-6  # of the reduced curvature with the multiplier
 
 
 class Verdict(NamedTuple):
@@ -40,8 +45,8 @@ def flat_curvature(geometry: Geometry) -> float:
 
 def second_order(geometry: Geometry, context: Context) -> Verdict:
     tolerance = flat_curvature(geometry)
-    if geometry.eta > _EXACT:
-        tolerance = _BLUR * math.sqrt(geometry.eta)
+    if geometry.eta > _EXACT_ETA:
+        tolerance = _ERROR_OVER_ROOT_ETA * math.sqrt(geometry.eta)
     strong = ~geometry.weak
     rank = np.count_nonzero(strong) - geometry.combinations_among(strong).shape[1]
     if geometry.unconfirmed:
@@ -101,11 +106,11 @@ def _least_on_cone(matrix: Vector, cone: Vector, tolerance: float) -> tuple[floa
         return lowest, None
     least, best = math.inf, None
     for on_face in product((False, True), repeat=len(cone)):
-        face = _null_space(cone[list(on_face)] if on_face else cone, _ON_FACE)
+        face = _null_space(cone[list(on_face)] if on_face else cone, _NEGLIGIBLE_RATE)
         values, vectors = np.linalg.eigh(face.T @ matrix @ face)
         for value, vector in zip(values, vectors.T, strict=True):
             for direction in (face @ vector, -face @ vector):
-                if value < least and (cone @ direction <= _ON_FACE).all():
+                if value < least and (cone @ direction <= _NEGLIGIBLE_RATE).all():
                     least, best = float(value), direction
     return least, best
 
@@ -161,10 +166,13 @@ def _vertices(matrix: Vector, offsets: Vector, is_bounded: bool) -> Iterator[tup
         offsets = np.r_[offsets, np.full(2 * size, _BOX)]
     seen = set()
     for tight in map(list, combinations(range(len(matrix)), size)):
-        if np.linalg.cond(matrix[tight]) < _SINGULAR:
+        if np.linalg.cond(matrix[tight]) < _SINGULAR_CONDITION:
             t = np.linalg.solve(matrix[tight], -offsets[tight])
             key = tuple(t.round(9))
-            if key not in seen and (offsets + matrix @ t >= -_ON_FACE * max(1.0, largest(t))).all():
+            if (
+                key not in seen
+                and (offsets + matrix @ t >= -_NEGLIGIBLE_RATE * max(1.0, largest(t))).all()
+            ):
                 seen.add(key)
                 yield t, not is_bounded and largest(t) > 0.99 * _BOX
 
@@ -173,7 +181,7 @@ def _by_inertia(geometry: Geometry, tolerance: float, context: Context) -> Verdi
     """A sufficient test for large models, with one sparse factorization."""
     iterate, strong, rng = geometry.iterate, ~geometry.weak, np.random.default_rng(0)
     softness = np.full(iterate.form.rows, DROPPED)
-    softness[geometry.rows[strong[: geometry.rows.size]]] = _STIFF
+    softness[geometry.rows[strong[: geometry.rows.size]]] = _HELD_SOFTNESS
     if not context.system.factorize(iterate, softness, -tolerance):
         return Verdict(
             None,
@@ -186,7 +194,7 @@ def _by_inertia(geometry: Geometry, tolerance: float, context: Context) -> Verdi
         if entries(change).any():
             still = np.zeros(np.count_nonzero(strong))
             direction = geometry.nearest(rng.normal(size=iterate.x.size), strong, still)
-            if largest(geometry.nearest(change @ direction, strong, still)) > _UNCHANGED:
+            if largest(geometry.nearest(change @ direction, strong, still)) > _NEGLIGIBLE_CHANGE:
                 return Verdict(
                     None,
                     "The curvature is positive at this multiplier, but it depends on the "

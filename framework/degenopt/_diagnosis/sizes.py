@@ -9,7 +9,8 @@ from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 
 _BADLY = 1e6  # beyond it a tolerance of 10⁻⁸ in the user's units asks for all digits, or for two
-_MET, _STANDS_OUT = 1e-8, 1e-3  # a residual in natural units, and its share of the largest
+_NEGLIGIBLE_RESIDUAL = 1e-8  # in natural units
+_LISTED_SHARE = 1e-3  # of the largest residual, from which another is listed too
 
 
 def given_factors(problem: Problem) -> tuple[Vector, Vector]:
@@ -67,11 +68,11 @@ def residuals(point: Measured) -> dict[str, float]:
     """
     iterate, form = point.iterate, point.iterate.form
     names, sizes, factors = form.names, np.abs(iterate.violation), form.user_factors
-    if not (sizes > _MET).any():
+    if not (sizes > _NEGLIGIBLE_RESIDUAL).any():
         names, sizes = list(form.problem.variable_names), np.abs(iterate.lagrangian_gradient)
         factors = abs(form.objective_scale) * form.units
     sizes = np.nan_to_num(sizes, posinf=0.0)
-    count = np.count_nonzero(sizes > max(_MET, _STANDS_OUT * sizes.max()))
+    count = np.count_nonzero(sizes > max(_NEGLIGIBLE_RESIDUAL, _LISTED_SHARE * sizes.max()))
     order = np.argsort(-sizes, kind="stable")[:count].tolist()
     return {names[at]: float(sizes[at] / factors[at]) for at in order}
 

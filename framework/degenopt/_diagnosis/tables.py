@@ -9,7 +9,8 @@ from attrs import frozen
 Row = tuple[str, ...]
 
 SHOWN = 6  # names in a sentence
-_LINES, _TABLES = 12, 3  # of a table before it is folded, and of a section
+_MOST_LINES = 12  # of a table, before it is folded
+_MOST_TABLES = 3  # of a section in an abridged report
 
 
 @frozen
@@ -24,14 +25,14 @@ class Table:
 
         A family is folded into one row, which has the cells of its first member.
         """
-        if everything or len(self.rows) <= _LINES:
+        if everything or len(self.rows) <= _MOST_LINES:
             return list(self.rows), 0
         families: dict[str, list[Row]] = defaultdict(list)
         for row in self.rows[1:]:
             families[family(row[0])].append(row)
         shown, hidden = [self.rows[0]], 0
         for name, rows in families.items():
-            if len(shown) == _LINES:
+            if len(shown) == _MOST_LINES:
                 hidden += len(rows)
             elif len(rows) == 1:
                 shown.append(rows[0])
@@ -51,12 +52,12 @@ class Section:
     def shown(self, everything: bool) -> Sequence[str | Table]:
         """The parts, with no more than a few of many tables."""
         tables = [at for at, part in enumerate(self.parts) if isinstance(part, Table)]
-        if everything or len(tables) <= _TABLES:
+        if everything or len(tables) <= _MOST_TABLES:
             return self.parts
-        rest = [part for part in self.parts[tables[_TABLES] :] if isinstance(part, str)]
+        rest = [part for part in self.parts[tables[_MOST_TABLES] :] if isinstance(part, str)]
         return [
-            *self.parts[: tables[_TABLES]],
-            more(counted(len(tables) - _TABLES, "more set")),
+            *self.parts[: tables[_MOST_TABLES]],
+            more(counted(len(tables) - _MOST_TABLES, "more set")),
             *rest,
         ]
 

@@ -64,7 +64,7 @@ def _operation(problem: Problem, row: int | None, x: Vector, has_value: bool) ->
         return None
     import casadi as ca
 
-    from degenopt._model.graphs import as_written
+    from degenopt._expressions.graphs import as_written
 
     symbols = expressions.sx_in(0)
     with as_written():

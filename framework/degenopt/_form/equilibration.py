@@ -13,7 +13,10 @@ from degenopt._form.iterate import Iterate
 from degenopt._model.problem import Problem
 
 # How much each kind of number says about a unit, beside an entry of the Jacobian or the gradient.
-_VALUE, _RANGE, _CONSTANT, _CURVATURE = 2.0, 0.5, 0.5, 0.5
+_WEIGHT_OF_VALUE = 2.0  # a start is the modeller's own word on a magnitude
+_WEIGHT_OF_RANGE = 0.5  # bounds are often generous
+_WEIGHT_OF_CONSTANT = 0.5  # a row's constant scales only that row
+_WEIGHT_OF_CURVATURE = 0.5  # it depends on multipliers that are not yet known
 _DOUBTFUL = 1e-3  # as much as the presumption that the user's own unit is right
 _NOISE = 1e-9  # a difference this small beside its terms is a zero
 _TRACE = 1e-6  # a variable with a smaller share in every function holds a trace amount
@@ -22,7 +25,8 @@ _BLUR = 1e-5  # about the error of a forward difference, where the value or the 
 _OUTLIER = 2.0  # in bits: a misfit beyond this counts by its size, and no longer by its square
 _MATTERS = 2.0  # in bits: a term this far below the largest in its function still counts
 _HUGE_RANGE = 1e9  # modellers write such bounds to mean that there is none
-_SWEEPS, _SETTLED = 30, 0.2
+_MOST_SWEEPS = 30  # of the alternating fit
+_SETTLED_BITS = 0.2  # a change too small to matter, since units are rounded to whole bits
 
 
 class _Numbers(NamedTuple):
@@ -128,15 +132,15 @@ def _evidence(iterate: Iterate, stated: Vector) -> tuple[list[_Numbers], Mask]:
     moves = np.where(is_parked, 0.5, 1e-6 * (2 + generic(n, -1))) * inward
     there = iterate.moved(x + moves, iterate.multipliers).evaluation
     moved_slopes = there.jacobian[rows, columns] if rows.size else slopes
-    of_curvatures = np.where(is_parked[first] | is_parked[second], _DOUBTFUL, _CURVATURE)
+    of_curvatures = np.where(is_parked[first] | is_parked[second], _DOUBTFUL, _WEIGHT_OF_CURVATURE)
     each = np.arange(n)
     return [
         _Numbers(slopes, _trust(slopes, moved_slopes), rows, columns),
         _Numbers(gradient, _trust(gradient, there.gradient), m, each),
         _Numbers(curvatures, of_curvatures, m, first, second),
-        _Numbers(constants, _CONSTANT, np.arange(m)),
-        _Numbers(1 / x, np.where(is_parked, _DOUBTFUL, _VALUE), first=each),
-        _Numbers(1 / _spans(problem), _RANGE, first=each),
+        _Numbers(constants, _WEIGHT_OF_CONSTANT, np.arange(m)),
+        _Numbers(1 / x, np.where(is_parked, _DOUBTFUL, _WEIGHT_OF_VALUE), first=each),
+        _Numbers(1 / _spans(problem), _WEIGHT_OF_RANGE, first=each),
     ], (x != 0) & ~is_parked
 
 
@@ -162,7 +166,7 @@ def _fit(
     units, movable, size = np.append(guess, 0.0), np.append(is_free, False), guess.size + 1
     shares = np.where(second < guess.size, 2.0, 1.0)  # both columns of a curvature move at once
     misfits, trust = bits + units[first] + units[second], weights
-    for _ in range(_SWEEPS):
+    for _ in range(_MOST_SWEEPS):
         change = totals(rows, trust * misfits, row_count) / (totals(rows, trust, row_count) + 1e-12)
         change[-1] = 0.0
         misfits -= change[rows]
@@ -171,6 +175,6 @@ def _fit(
         change *= movable / (totals(first, trust * shares, size) + _DOUBTFUL)
         units -= change
         misfits -= change[first] + change[second]
-        if largest(change) < _SETTLED:
+        if largest(change) < _SETTLED_BITS:
             break
     return units[:-1]

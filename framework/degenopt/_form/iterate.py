@@ -15,8 +15,9 @@ from degenopt._model.problem import Problem, inside, nudged
 T = TypeVar("T")
 
 _NO_GAIN = 1e-3  # the share of the violation that a move may remove at an infeasible point
-_ROUNDING = 1e-12  # a share of a sum's terms that says nothing
-_PARALLEL = 0.99  # a cosine
+_CANCELLED_SHARE = 1e-12  # of a sum's terms, below which its sign says nothing
+_PARALLEL = 0.99  # the cosine from which the multipliers count as a multiple of the violations
+_SAME_POINT = 1e-15  # a relative distance that is rounding error
 _PROBE = 1e-3  # a relative move that shows curvature
 _ELSEWHERE = 0.1  # one that shows whether a function varies at all
 
@@ -139,7 +140,7 @@ class Iterate:
     def is_beside(self, other: "Iterate") -> bool:
         """Whether the two differ in z by no more than rounding error."""
         change = self.x - other.x
-        return bool(change.dot(change) <= 1e-30 * (1 + self.x.dot(self.x)))
+        return bool(change.dot(change) <= _SAME_POINT**2 * (1 + self.x.dot(self.x)))
 
     def in_form(self, form: StandardForm) -> "Iterate":
         """The same point under another scaling."""
@@ -269,10 +270,11 @@ class Iterate:
         )
 
     def _stays_positive(self, weights: Vector) -> bool:
-        """Whether the linearization of weights·g does, within a reach in which no unit enters.
+        """Whether the linearized sum weights·g stays positive over a box around x.
 
-        Each variable may move to its bound, or so far that its terms rival the others in its rows;
-        and in any case by its own size, up to the user's unit, since a large x may be an origin.
+        That shows local infeasibility. The box does not depend on units: each variable may move
+        until its terms are as large as the others in its rows, or it meets a bound. It may also
+        move by its own size, up to 1 in the user's unit, since a large x may be an origin.
         """
         total, slopes = weights.dot(self.values), self.transposed.dot(weights)
         lower, upper = self.form.problem.lower, self.form.problem.upper
@@ -284,7 +286,7 @@ class Iterate:
         if not holds_within(np.minimum(np.abs(self.x), 1 / self.form.units)):
             return False
         stakes = np.abs(weights) * (self.term_sizes + np.abs(self.values))
-        if total <= _ROUNDING * stakes.sum():
+        if total <= _CANCELLED_SHARE * stakes.sum():
             return False
         # Where a gradient vanishes, as that of x² + 1 does, its curvature limits the move.
         there = self.moved(self.nudged(_PROBE), self.multipliers)

@@ -23,10 +23,10 @@ DROPPED = 1e30
 _FLOORS = 1e-12, 1e-9, 1e-6  # the softnesses to try in turn when rounding has swamped the given one
 # The search for a shift, as in Wächter and Biegler's Algorithm IC.
 _FIRST_SHIFT = 1e-4
-_LEAST_SHIFT = 1e-20
-_MOST_SHIFT = 1e30
-_FIRST_GROWTH = 100
-_GROWTH = 8
+_LEAST_SHIFT = 1e-20  # their δ_w^min
+_MOST_SHIFT = 1e30  # δ_w^max, at which the search gives up
+_FIRST_GROWTH = 100  # κ̄_w⁺, while no shift has been needed
+_GROWTH = 8  # κ_w⁺
 _MANY_ROWS = 40  # in a dense system, at which eliminating the soft ones saves time
 _SOFT = 1e-2  # a softness at which that loses next to no digits
 

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from degenopt._arrays import Mask, Matrix, Vector
 
-_DEPENDENT, _CORRECTIONS = 1e-11, 2  # a singular value; repeating removes the damping's effect
+_DEPENDENT_SINGULAR_VALUE = 1e-11  # below it, rows of size 1 count as dependent
+_CORRECTIONS = 2  # repeating the solve removes the effect of its damping
 
 
 def nearly_dependent_rows(matrix: Matrix, tolerance: float) -> Mask:
@@ -32,7 +33,7 @@ def shortest_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
     """The shortest d with matrix·d = changes, as far as rows of size about 1 are independent."""
     move = np.zeros(matrix.shape[1])
     if changes.any():
-        factors = _damped(matrix, _DEPENDENT)
+        factors = _damped(matrix, _DEPENDENT_SINGULAR_VALUE)
         for _ in range(_CORRECTIONS):
             move += factors.solve(np.r_[0 * move, changes - matrix @ move])[: move.size]
     return move

@@ -11,10 +11,10 @@ from degenopt._model.problem import Problem, nudged
 from degenopt._model.rescaled import RescaledProblem
 from degenopt._model.scaling import Scaling
 
-SMALLEST, LARGEST = 0.01, 100.0  # gradients of these sizes do the methods no harm
-# In bits. One point is weak evidence against the user's own units, so they stand unless one is
-# off by a factor of 1,000. A value that the search has reached is firm evidence.
-_TOLERATED, _OUTGROWN = 10.0, 3.0
+_LEAST_GRADIENT = 0.01  # a function whose gradient lies between this and the next is not scaled
+_MOST_GRADIENT = 100.0  # as in Ipopt
+_TOLERATED_BITS = 10.0  # one point is weak evidence, so units stand unless off by 1,000
+_OUTGROWN_BITS = 3.0  # a value that the search has reached is firm evidence
 
 
 class Scaler:
@@ -36,14 +36,16 @@ class Scaler:
 
         Near a solution a tiny value is likelier to be a zero's error than to be a magnitude.
         """
-        if not (self._is_automatic and is_ordinary(start, _TOLERATED, warm)):
+        if not (self._is_automatic and is_ordinary(start, _TOLERATED_BITS, warm)):
             units = self._units
             if np.isnan(units).any():
                 stated = start.x if stated is None else stated
                 if warm:
-                    stated = np.where(np.abs(stated) < 2**-_TOLERATED, 0.0, stated)
+                    stated = np.where(np.abs(stated) < 2**-_TOLERATED_BITS, 0.0, stated)
                 fitted = natural_units(start, units, stated)
-                units = np.rint(fitted) if largest(fitted) > _TOLERATED else np.nan_to_num(units)
+                units = (
+                    np.rint(fitted) if largest(fitted) > _TOLERATED_BITS else np.nan_to_num(units)
+                )
             start = in_units(start, units)
         self._first_units = start.form.units
         return self._with_scaled_functions(start)
@@ -56,7 +58,7 @@ class Scaler:
         least = self._first_units / iterate.form.units
         change = np.log2(np.maximum(np.abs(iterate.x), least))
         change *= np.isnan(self._units)
-        if largest(change) > _OUTGROWN:
+        if largest(change) > _OUTGROWN_BITS:
             iterate = in_units(iterate, np.rint(change))
         return self._with_scaled_functions(iterate)
 
@@ -64,17 +66,15 @@ class Scaler:
         """Scale each function whose gradient is not of moderate size."""
         problem = iterate.form.problem
         sizes = _gradient_sizes(iterate.evaluation)
-        smallest, is_plain = (
-            sizes.item(sizes.argmin()),
-            self._is_automatic and iterate.form.is_unscaled,
-        )
-        if is_plain and smallest >= SMALLEST and largest(sizes) <= LARGEST:
+        smallest = sizes.item(sizes.argmin())
+        is_plain = self._is_automatic and iterate.form.is_unscaled
+        if is_plain and smallest >= _LEAST_GRADIENT and largest(sizes) <= _MOST_GRADIENT:
             return iterate
-        if smallest < SMALLEST:  # a small gradient may be an accident of this point
+        if smallest < _LEAST_GRADIENT:  # a small gradient may be an accident of this point
             elsewhere = _gradient_sizes(Evaluation(problem, nudged(problem, iterate.x, 0.3)))
-            sizes = np.maximum(sizes, np.minimum(elsewhere, SMALLEST))
+            sizes = np.maximum(sizes, np.minimum(elsewhere, _LEAST_GRADIENT))
             sizes[sizes < 1e-100] = 1.0
-        wanted = np.where(sizes < SMALLEST, 1.0, np.minimum(sizes, LARGEST))
+        wanted = np.where(sizes < _LEAST_GRADIENT, 1.0, np.minimum(sizes, _MOST_GRADIENT))
         scales = np.exp2(np.rint(np.log2(wanted / sizes)))
         scales = np.where(np.isnan(self._functions), scales, self._functions)
         if iterate.form.is_unscaled and (scales == 1.0).all():

@@ -46,10 +46,10 @@ def from_casadi(
     """
     import casadi as ca
 
+    from degenopt._expressions.graphs import as_written
     from degenopt._interfaces import opti as stacks
     from degenopt._interfaces.casadi_problem import CasADiProblem
     from degenopt._interfaces.opti_names import labelled, names_of
-    from degenopt._model.graphs import as_written
 
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
     given |= {"lam_g0": lam_g0, "lam_x0": lam_x0}

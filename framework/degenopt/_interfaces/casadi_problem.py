@@ -8,8 +8,8 @@ import numpy as np
 
 from degenopt._arrays import Indices, Vector
 from degenopt._errors import InputError
+from degenopt._expressions.symbolic import SymbolicProblem
 from degenopt._model import coerce
-from degenopt._model.symbolic import SymbolicProblem
 
 
 class CasADiProblem(SymbolicProblem):

@@ -39,8 +39,8 @@ def from_numpy(
     """
     import casadi as ca
 
-    from degenopt._model.graphs import as_written
-    from degenopt._model.symbolic import SymbolicProblem
+    from degenopt._expressions.graphs import as_written
+    from degenopt._expressions.symbolic import SymbolicProblem
 
     values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
 
@@ -123,7 +123,7 @@ def _method(casadi_name: str, reflected: bool = False) -> Callable[..., Any]:
     def apply(*operands: Any) -> Any:
         import casadi as ca
 
-        from degenopt._model.graphs import power
+        from degenopt._expressions.graphs import power
 
         if isinstance(operands[-1], np.ndarray) and operands[-1].ndim:
             return NotImplemented  # the array then applies it entry by entry

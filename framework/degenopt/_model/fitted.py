@@ -28,7 +28,7 @@ _CLEAR_BEND = 1e2  # or a second one, which places a minimum to within the noise
 _OVERSHOT = 1e10  # a second difference that no lengthening was aiming at
 _LEAST_IF_STILL = 1e-14  # the next step after one that changed nothing, as from x = 10⁻³⁰
 _MOST_CHANGE = 2.0**10  # of a step in one round
-_ROUNDS = 12
+_ROUNDS = 12  # of refitting the steps; at a thousandfold each, they span all magnitudes
 _MISFIT_BESIDE_NOISE = 10.0  # what the noise explains of a misfit, beside a few differences' sum
 _NOISE_IN_MISFIT = 5.0  # its standard deviation there, where a short move magnifies it
 _MISFIT_BESIDE_BEND = 1e-3  # one that moves a minimum by no more than this share of the step

@@ -8,7 +8,7 @@ from degenopt._arrays import Mask, Vector, generic
 from degenopt._model.stencil import Batch
 
 DEVIATIONS = 3.0  # noise is seldom larger than so many times its estimate
-_POINTS = 8
+_POINTS = 8  # in the table of values, as Moré and Wild (2011) advise
 _DEGREE = 3  # a cubic takes up the smooth part, and leaves four degrees of freedom
 _PLACES = np.arange(_POINTS) + generic(_POINTS, -1) / 4  # even spacing can hide a periodic noise
 _SMOOTH = np.linalg.qr(np.vander(_PLACES / _POINTS, _DEGREE + 1))[0]

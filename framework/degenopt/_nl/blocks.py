@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from degenopt._arrays import Indices, Vector, distinct
-from degenopt._model.separable import Block
+from degenopt._expressions.separable import Block
 from degenopt._nl.expressions import CONSTANT, VARIABLE, Expressions, build
 from degenopt._nl.records import spans
 from degenopt._nl.segments import Segments

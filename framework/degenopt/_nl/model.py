@@ -3,10 +3,10 @@
 import numpy as np
 
 from degenopt._arrays import Vector
+from degenopt._expressions.separable import SeparableProblem
 from degenopt._model.pairs import Pairs
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
-from degenopt._model.separable import SeparableProblem
 from degenopt._nl.blocks import Remainder, shape_block
 from degenopt._nl.segments import Entries, Segments
 from degenopt._nl.terms import Terms, common_shapes, split

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from degenopt._model.graphs import power
+from degenopt._expressions.graphs import power
 
 COUNTED = -1  # the number of operands follows the operator
 PLUS, MINUS, TIMES, DIVIDE, POWER, NEGATE, SUM = 0, 1, 2, 3, 5, 16, 54

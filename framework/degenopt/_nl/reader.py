@@ -32,7 +32,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
         If the file is cut off or inconsistent, or has integer variables or an unsupported
         operator. The message names the cause and the line.
     """
-    from degenopt._model.graphs import as_written
+    from degenopt._expressions.graphs import as_written
     from degenopt._nl.model import file_problem
     from degenopt._nl.segments import Segments
 

@@ -15,7 +15,7 @@ _IS_HEAD = ~np.isin(np.arange(256), [UNTAGGED, *b"ovnls"])
 _TAGS = b"COVJGSbrxdk"
 # For each kind of limit: its fields, and which of them are the lower and the upper limit.
 _LIMITS = ("dd", 0, 1), ("d", None, 0), ("d", 0, None), ("", None, None), ("d", 0, 0)
-_COMPLEMENT = 5
+_COMPLEMENT = 5  # the code, in the r segment, of a complementarity condition
 
 
 class Entries(NamedTuple):

@@ -11,7 +11,8 @@ from degenopt._errors import InputError
 from degenopt._nl.records import MALFORMED, UNTAGGED, Records, spans
 
 _SPACE, _NEWLINE = b" \n"
-_WIDTH, _EACH_BYTE = 8, 0x0101010101010101
+_WIDTH = 8  # bytes in a 64-bit integer
+_EACH_BYTE = 0x0101010101010101  # times a byte, that byte in each place
 _IS_TAG = np.array([chr(code) not in "0123456789+-." for code in range(256)])
 
 

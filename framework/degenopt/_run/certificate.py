@@ -16,8 +16,9 @@ from degenopt._method.roles import LPBackend
 
 _CLOSE = 1e-2  # a slack, as a share of the violation or of its own terms, that is in the way
 _FAINT = 1e-6  # terms count as no smaller beside their row's slopes
-_INEXACT = 0.0, 3.0  # multiples of the gradient that the violation itself still has here
-_NO_WEIGHT = 1e-11  # beside the largest
+# The weighted gradients must cancel exactly; or else to thrice what the violation's own leave.
+_INEXACT = 0.0, 3.0
+_NO_WEIGHT = 1e-11  # a weight, beside the largest, that is the LP's rounding
 
 
 class Member(NamedTuple):

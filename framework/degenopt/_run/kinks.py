@@ -9,11 +9,11 @@ from degenopt._arrays import Vector, largest, row_sizes
 from degenopt._form.iterate import Iterate
 
 _CLOSE = 1e-4  # a relative move between two iterates that zigzag
-_RESOLVED = 1e-12  # one that can still be halved
-_JUMP = 0.1  # a relative change in a function's slopes
-_CLEAR = 1e3  # times the error of a difference
+_RESOLVED = 1e-12  # the least such move that can still be halved
+_JUMP = 0.1  # the relative change in a function's slopes that may be a kink
+_CLEAR = 1e3  # a jump must be so many times the error of a differenced slope
 _HALVINGS = 6  # a smooth function's change is then down to a 64th, and a kink's is as it was
-_EDGE = 1e-6  # a relative move
+_EDGE = 1e-6  # the relative move that looks for the edge of the functions' domain
 
 
 def kinked(trail: Sequence[Iterate]) -> str | None:

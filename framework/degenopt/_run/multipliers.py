@@ -11,9 +11,10 @@ from degenopt._method.context import Context
 from degenopt._run.progress import scaled_error
 
 _WEIGHTS = 1e-8, 1e-11, 1e-14, 1e-17  # beside the squares of the Jacobian's singular values
-_ROUNDING = 1e-13  # a relative misfit that no estimate improves on
+_LEAST_MISFIT = 1e-13  # relative; no estimate improves on it
 _FITS = 1e-6  # a KKT error, a violation or a slack that another solver would have accepted
-_HUGE, _FAR_SMALLER = 1e6, 1e-3  # a multiplier relative to ∇φ, and its estimate relative to it
+_HUGE_MULTIPLIER = 1e6  # relative to ∇φ
+_TAMED_SHARE = 1e-3  # of its terms, that an estimate may have if it is to replace it
 _DOUBTFUL = _FITS / EPSILON  # terms whose rounding could hide a KKT error that matters
 _BALANCED = 1e-4  # the share of ∇φ that multipliers may leave at what passes for a solution
 
@@ -48,7 +49,7 @@ def with_good_multipliers(iterate: Iterate, context: Context) -> Iterate:
     for estimate in estimates(iterate, context):
         if _misfit(estimate) < 0.5 * _misfit(best):
             best = estimate
-        if _misfit(best) <= _ROUNDING * best.slope_size:
+        if _misfit(best) <= _LEAST_MISFIT * best.slope_size:
             break
     return best
 
@@ -65,12 +66,12 @@ def tamed(solution: Iterate, context: Context) -> Iterate | None:
     That happens with opposed inequalities. L_z is then mere rounding error, which may be zero.
     """
     if (
-        largest(solution.multipliers) <= _HUGE * solution.slope_size
+        largest(solution.multipliers) <= _HUGE_MULTIPLIER * solution.slope_size
         and _terms(solution) < _DOUBTFUL
     ):
         return None
     for estimate in estimates(solution, context):
-        if _terms(estimate) > _FAR_SMALLER * _terms(solution):
+        if _terms(estimate) > _TAMED_SHARE * _terms(solution):
             break
         if _misfit(estimate) <= _BALANCED * solution.slope_size:
             return estimate

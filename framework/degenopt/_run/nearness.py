@@ -7,7 +7,7 @@ from degenopt._form.iterate import Iterate
 from degenopt._form.newton import DROPPED, NewtonSystem
 
 _NEAR = 1e-2  # a relative move within which a row counts as active, and a violation as mended
-_SHORT_STEP = 3e-2  # relative
+_SHORT_STEP = 3e-2  # the longest relative Newton step from a start that counts as near
 _LEAST_SIZE = 1e-2  # of a variable, since one that belongs at zero has no size of its own
 _STRAY_ROWS = 0.01  # the share of the rows that may be off by more, as very curved ones are
 _RELEASES = 2  # rounds of letting go the rows whose multipliers have the wrong sign

@@ -9,12 +9,12 @@ from degenopt._run.progress import minimized
 
 _DIVERGED = 1e20  # times the start's size; limits of this size count as infinite
 _PLUNGED = 1e10  # times the objective's first size, as −√x has by then
-_GROWTH = 10.0
+_GROWTH = 10.0  # of the distance, from one point of a ray to the next
 _DECADES = 12  # of steady gain, at the least; a few may be the approach to a distant minimum
 _STEADY = 0.999  # the share of one tenfold distance's gain that the next must have; log x has all
 _SETTLING = 5  # decades in which half will do, since terms that die out still count
 _VIOLATION = 1e-6  # relative, beside the rounding error that such large terms have
-_ROUNDING = 1e-12
+_ROUNDING_SHARE = 1e-12  # of a row's terms, that may be rounding error far out
 
 
 def has_diverged(iterate: Iterate, start: Iterate) -> bool:
@@ -60,7 +60,7 @@ def without_objective(problem: Problem, x0: Vector) -> Problem:
 def _is_feasible(iterate: Iterate) -> bool:
     if not iterate.violation.any():
         return True
-    allowed = _VIOLATION * iterate.form.least_sizes + _ROUNDING * iterate.term_sizes
+    allowed = _VIOLATION * iterate.form.least_sizes + _ROUNDING_SHARE * iterate.term_sizes
     return bool((np.abs(iterate.violation) <= allowed).all())
 
 

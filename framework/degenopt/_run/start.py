@@ -13,8 +13,10 @@ from degenopt._model.problem import Problem, inside, nudged
 from degenopt._run.result import Result
 
 _HUGE = 1e150  # its square overflows
-_DRAWS = 200
-_GOOD, _SMALL_MARGINS = 1e-6, (1e-16, 1e-12, 1e-8, 1e-4)  # a violation, and the moves it deserves
+_DRAWS = 200  # in the search for a point where all is defined; the later half range far
+_GOOD_VIOLATION = 1e-6  # at which a start nearly solves the equations
+# The moves off a bound that are tried first for such a start.
+_SMALL_MARGINS = (1e-16, 1e-12, 1e-8, 1e-4)
 
 
 def first_iterate(
@@ -46,7 +48,11 @@ def first_iterate(
         if not iterate.is_finite and context.budget.is_spent:
             return iterate
     # A start that solves the equations is too good to give up for one derivative at a bound.
-    is_good = not iterate.is_finite and iterate.form.equalities and iterate.infeasibility <= _GOOD
+    is_good = (
+        not iterate.is_finite
+        and iterate.form.equalities
+        and iterate.infeasibility <= _GOOD_VIOLATION
+    )
     for gap in (*(it for it in _SMALL_MARGINS if is_good and it < margin), margin):
         if not iterate.is_finite:
             iterate = iterate.moved(inside(problem, iterate.x, gap), iterate.multipliers)

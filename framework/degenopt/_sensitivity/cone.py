@@ -18,7 +18,7 @@ from degenopt._model.problem import Problem
 from degenopt._sensitivity.linearization import Curvature
 
 _SOFTNESS = 1e-11  # of a held row, since rows may be dependent; refinement removes its effect
-_REFINEMENTS = 20
+_REFINEMENTS = 20  # at most; two or three do unless rows are nearly dependent
 _SETTLED = 1e-11  # a correction, or a residual beside its terms, that is rounding error
 _ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program's data
 _MOST_LOOSE_ROWS = 8  # whose subsets are all tried, where the program is not convex

@@ -16,7 +16,7 @@ from degenopt._method.roles import LPBackend
 from degenopt._model.lifted import Functions
 from degenopt._model.problem import Problem
 
-_KEPT_HESSIANS = 6
+_KEPT_HESSIANS = 6  # each for one multiplier, at the memory of a Hessian
 _PROBE = 1e-3  # the move, in natural units, over which the change of a slope is measured
 _BEYOND_DOUBT = 10.0  # times the change that the error in x can make
 

@@ -156,7 +156,7 @@ class Conditions:
         )
 
     def row_beside_a_pole(self, tol: float) -> int | None:
-        """One that is clearly violated, and excused by the rounding of variables below `tol`."""
+        """One that is clearly violated, but passes by the rounding of variables below `tol`."""
         m = self.problem.m
         is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(self.at.x.size))
         found = np.flatnonzero(is_steep & (self.violations[:m] > math.sqrt(tol) + self.noise))

@@ -52,10 +52,8 @@ def judge(
     if not objection:
         model = LocalModel(conditions, use_hessian, system)
         if violation > math.sqrt(tol) and model.is_inconsistent():
-            error, objection = (
-                violation,
-                "The constraints contradict each other within x's rounding.",
-            )
+            error = violation
+            objection = "The constraints contradict each other within x's rounding."
         elif better := Search(conditions, model, tol).better_point():
             objection = _refutation(conditions, better)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)

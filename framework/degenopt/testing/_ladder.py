@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-_GROWTH = 4.0
+_GROWTH = 4.0  # of a ratio along the ladder, beyond which it counts as unbounded
 _SMALL = tuple(10.0**-power for power in range(3, 13))  # below them, rounding decides a split
-_SETTLED = 3
+_SETTLED = 3  # consecutive rungs or steps on which a claim must hold
 _FAST = 0.1  # a mean fall of the error in each step, which no common linear rate reaches
 
 

@@ -54,7 +54,7 @@ def complementarity_problem(
     """
     import casadi as ca
 
-    from degenopt._model.symbolic import SymbolicProblem
+    from degenopt._expressions.symbolic import SymbolicProblem
 
     counts = {"simple": simple, "biactive": biactive, "without_multipliers": without_multipliers}
     for name, count in (counts | {"seed": seed}).items():

@@ -21,10 +21,11 @@ from degenopt.testing._ladder import (
 )
 from degenopt.testing._truth import Direction, KnownProblem
 
-LADDER = (1e-4, 1e-5, 1e-7, 1e-9, 1e-11)
-STEP_LADDER = (1e-4, 1e-5, 1e-6, 1e-8, 1e-10)
-ROUNDING = 1e-13
-_ARRIVED, _MOST_STEPS = 1e-12, 80
+LADDER = (1e-4, 1e-5, 1e-7, 1e-9, 1e-11)  # the distances δ at which a claim is tested
+STEP_LADDER = (1e-4, 1e-5, 1e-6, 1e-8, 1e-10)  # those from which a step is taken
+ROUNDING = 1e-13  # an error that no property holds against a component
+_ARRIVED = 1e-12  # a distance that counts as full accuracy
+_MOST_STEPS = 80  # in which a method must get there
 _DIRECTIONS: tuple[Direction, ...] = ("generic", "dual", "stationary")
 
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from degenopt.protocols import ActiveSets, Context, Iterate, LinearProgram, largest, parameter
 
-_ROUNDING = 1e-15
+_LEAST_RESIDUAL = 1e-15  # relative to x, so that the threshold is never zero
 
 
 @frozen
@@ -39,5 +39,5 @@ class OberlinWright:
             np.sqrt(iterate.multipliers * slacks),
         )
         residual = np.abs(np.concatenate(parts)).sum() / (n + slacks.size)
-        threshold = max(residual, _ROUNDING * max(1.0, largest(iterate.x))) ** self.sigma
+        threshold = max(residual, _LEAST_RESIDUAL * max(1.0, largest(iterate.x))) ** self.sigma
         return ActiveSets.unsplit(equality | (slacks <= threshold), linear_programs=1)

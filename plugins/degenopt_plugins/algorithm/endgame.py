@@ -17,19 +17,21 @@ from degenopt.protocols import (
 )
 from degenopt_plugins.algorithm.ssqpa import identify_and_adjust
 
-_UNSTABILIZED, _NEWTON_RATE = 1e-13, 1e-2  # a μ, and a fall in η, that mark Newton's own steps
+_NEWTON_WEIGHT = 1e-13  # a μ so small that the hook's step is Newton's own
+_NEWTON_RATE = 1e-2  # the ratio of two η at which such steps are converging
 _NEXT_ATTEMPT = 0.03  # after a failed attempt, η must fall to this share before another
 _RELAXATION = 1.3  # that threshold rises again by this factor in each iteration
-# Ratios of η to its least value so far. A step is slow above the first, as it is when η falls
-# fourfold at a critical multiplier; idle above the second; and refused above the third.
-_SLOW, _IDLE, _ASTRAY = 0.1, 0.7, 1e3
-_RELIEF, _MOST_RELIEF = 0.1, 1e-8  # of μ after a slow step, since it may be what holds that back
+_SLOW_RATIO = 0.1  # of η to its least so far; at a critical multiplier it is a quarter
+_IDLE_RATIO = 0.7  # above it, a step has made no progress
+_REFUSED_RATIO = 1e3  # above it, a step is not taken
+_WEIGHT_CUT = 0.1  # of μ after a slow step, since μ may be what holds that back
+_DEEPEST_CUT = 1e-8  # of all such cuts together
 _DAMPING = 1e-3  # as a multiple of η: enough to pick one of many solutions, and to keep the rate
 _RANK = 0.4  # τ − τ̂: along a combination of size η^0.4, ID0's band lets a multiplier rise enough
 _SLOW_STEPS = 2  # in a row; the first may only be settling the active set
-_SIGMA = 0.9
-# A shift that is large beside 1/μ may be due to curvature across rows that μ has made too soft.
-_SOFTENED, _STIFFENING = 1e-3, 1e-5
+_SIGMA = 0.9  # in the paper's μ = η^σ, for the steps after an adjustment
+_SHIFT_TIMES_WEIGHT = 1e-3  # above it, the shift may only be making up for rows that μ has softened
+_STIFFENING = 1e-5  # the factor on μ with which that step is then computed again
 
 
 @frozen
@@ -37,7 +39,7 @@ class Endgame:
     """Follow the globalization hook, and try to finish with full sSQP steps once η is small.
 
     If they stop converging, the hook goes on from where it was, so a failed attempt costs only
-    its steps. A warm start makes an attempt at once. The test is more lenient than sSQPa's,
+    its steps. A warm start makes an attempt at once. The steps need not be as fast as sSQPa asks,
     because real problems are ill-conditioned or miss the second-order condition.
 
     Parameters
@@ -64,7 +66,7 @@ class Endgame:
             yield move
             iterate, previous = move.iterate, eta
             eta = context.eta(iterate) / iterate.slope_size
-            if move.stabilization <= _UNSTABILIZED and eta < _NEWTON_RATE * previous:
+            if move.stabilization <= _NEWTON_WEIGHT and eta < _NEWTON_RATE * previous:
                 continue  # Newton's method is converging, and stabilization would only slow it
             if eta <= threshold:
                 yield from self._finish(iterate, context)
@@ -108,18 +110,18 @@ class _Pace:
         return self.slow == _SLOW_STEPS and not self.idle
 
     def note(self, iterate: Iterate, eta: float) -> None:
-        self.slow = self.slow + 1 if eta > _SLOW * self.least else 0
+        self.slow = self.slow + 1 if eta > _SLOW_RATIO * self.least else 0
         if self.slow:
-            self.relief = max(_RELIEF * self.relief, _MOST_RELIEF)
+            self.relief = max(_WEIGHT_CUT * self.relief, _DEEPEST_CUT)
         # Rounding can hold η up while L_z still falls in the user's units, where it counts too.
         slope = largest(iterate.lagrangian_gradient / iterate.form.units)
-        is_settling = _IDLE * eta <= self.least and slope < _SLOW * self._least_slope
+        is_settling = _IDLE_RATIO * eta <= self.least and slope < _SLOW_RATIO * self._least_slope
         self._least_slope = min(slope, self._least_slope)
-        if eta < _IDLE * self.least:
+        if eta < _IDLE_RATIO * self.least:
             self.least, self.idle = eta, 0
         elif is_settling:
             self.idle = 0
-        elif eta >= _IDLE * self._latest:  # the way back from a rise does not count
+        elif eta >= _IDLE_RATIO * self._latest:  # the way back from a rise does not count
             self.idle += 1
         self._latest = eta
 
@@ -137,11 +139,11 @@ def _full_step(
 ) -> Move | None:
     """None if it goes astray."""
     step = context.subproblem.step(iterate, stabilization, context)
-    if step and (step.shift - stabilization.damping) * stabilization.weight > _SOFTENED:
+    if step and (step.shift - stabilization.damping) * stabilization.weight > _SHIFT_TIMES_WEIGHT:
         stabilization = evolve(stabilization, weight=_STIFFENING * stabilization.weight)
         step = context.subproblem.step(iterate, stabilization, context)
     trial = step and step.take(iterate)
-    if trial and trial.is_finite and context.eta(trial) <= _ASTRAY * least:
+    if trial and trial.is_finite and context.eta(trial) <= _REFUSED_RATIO * least:
         return Move(trial, "ssqp", stabilization.weight)
     return None
 
@@ -162,7 +164,10 @@ def _adjusted_steps(
         eta = context.eta(iterate)
         weight = max(context.subproblem.stabilization(eta), min(eta**_SIGMA, 1.0))
         move = _full_step(iterate, Stabilization(weight, iterate.multipliers), eta, context)
-        if move is None or context.eta(move.iterate) >= (_IDLE if active else _SLOW) * eta:
+        if (
+            move is None
+            or context.eta(move.iterate) >= (_IDLE_RATIO if active else _SLOW_RATIO) * eta
+        ):
             return iterate if eta < least else None
         yield evolve(move, active=active, adjusted=True) if active else move
         iterate, active = move.iterate, None

@@ -6,7 +6,8 @@ from degenopt.protocols import parameter
 from degenopt_plugins.globalization.barrier import Barrier
 from degenopt_plugins.globalization.parts import InteriorPoint, Monotone
 
-_DAMPING, _MOST_SPREAD = 0.05, 2.0  # LOQO's constants
+_SPREAD_FACTOR = 0.05  # LOQO's 1 − r, where r is its fraction to the boundary
+_MOST_SPREAD = 2.0  # LOQO's cap
 
 
 @frozen
@@ -26,7 +27,7 @@ class Centrality:
         if not products.size:
             return monotone
         mean = float(products.mean())
-        spread = min(_DAMPING * (mean / float(products.min()) - 1), _MOST_SPREAD)
+        spread = min(_SPREAD_FACTOR * (mean / float(products.min()) - 1), _MOST_SPREAD)
         return max(self.factor * spread**3 * mean, min(self.floor * point.error(mean), monotone))
 
 

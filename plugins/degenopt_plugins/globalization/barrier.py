@@ -30,7 +30,7 @@ _CONSISTENT = 1e-3  # and the most that it may leave to first order
 _ETA_ON_PATH = 100.0  # as a multiple of τ, at a point that is only roughly centered
 _BLOCKED_STEP = 0.1  # a step that a bound stops so early shows a point far from the central path
 _JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
-_RISE = 10.0
+_RISE = 10.0  # the factor by which it rises
 _HALVINGS = 50  # down to rounding error
 # The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
 _MANY_HALVINGS = 3  # a line search that leaves little of its step

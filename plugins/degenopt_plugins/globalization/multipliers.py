@@ -11,7 +11,8 @@ from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Penalty
 
-_INNER_ITERATIONS, _INNER_ACCURACY = 50, 0.1  # the latter as a share of η
+_INNER_ITERATIONS = 50  # after so many, the multipliers are updated in any case
+_INNER_ACCURACY = 0.1  # the share of η at which an inner minimization ends
 
 
 @frozen

@@ -27,10 +27,10 @@ _FRACTION = 0.99  # of the way to a bound that a variable would cross
 # Least squares passes over singular values below a share of the relative violation. Since that
 # vanishes with the violation, convergence stays quadratic (Yamashita and Fukushima, 2001).
 _SHARE_IF_SINGULAR = 1e-3  # in place of Newton's step, which is to be changed no more than need be
-_MOST_IF_SINGULAR = 1e-6
+_MOST_IF_SINGULAR = 1e-6  # the most damping that such a step gets
 _FIRST_SHARE = 0.3  # in the last stage: a step of about the variables' own size, at most
 _LARGEST_SHARE = 1e3  # there, a step so short that the violation is all but stationary
-_LEAST_DAMPING = 1e-12
+_LEAST_DAMPING = 1e-12  # keeps the system nonsingular as the violation vanishes
 _LEAST_ROOM = 1e-8  # relative; a variable at its bound may still have to leave it
 _ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
 _SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
@@ -39,8 +39,8 @@ _MOST_RISE = 1e3  # of the violation in a whole step; an exponential gives back 
 _PROGRESS = 0.9  # the share of the least violation so far that a new low must be under
 _FAST = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
 _BACK = 0.5  # a step that cuts the violation so, on the way back from a rise, is not idle
-_SETTLED = 1e-12  # of a row's terms
-_ROUNDING = 1e-15  # of a row's terms
+_SETTLED = 1e-12  # a violation, as a share of its row's terms, that needs no further step
+_ROUNDING_SHARE = 1e-15  # one that no step can remove
 
 
 @frozen
@@ -111,7 +111,7 @@ def _is_settled(iterate: Iterate) -> bool:
 
 def _excess(iterate: Iterate) -> float:
     """The norm of the violation beyond its rounding error."""
-    excess = np.maximum(np.abs(iterate.violation) - _ROUNDING * iterate.term_sizes, 0.0)
+    excess = np.maximum(np.abs(iterate.violation) - _ROUNDING_SHARE * iterate.term_sizes, 0.0)
     return math.sqrt(excess.dot(excess))
 
 

@@ -8,7 +8,8 @@ from attrs import evolve, frozen
 from degenopt.protocols import Context, Iterate, Move, Step, largest, parameter
 from degenopt_plugins.globalization.parts import STANDSTILL, Filter, Penalty
 
-_SHRINK, _GROW = 0.25, 2.0
+_SHRINK = 0.25  # the new radius after a refusal, as a share of the step
+_GROW = 2.0  # its factor after a step that reached the edge
 _AT_THE_EDGE = 0.9  # a step that uses this share of the radius was held back by it
 _LEAST_RADIUS = 1e-14  # relative to max(1, ‖z‖∞)
 

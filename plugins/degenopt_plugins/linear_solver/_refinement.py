@@ -8,7 +8,7 @@ from scipy import sparse
 from degenopt.protocols import Vector
 
 _ENOUGH = 1e-11  # a relative residual that no step's accuracy depends on
-_MOST_CORRECTIONS = 10
+_MOST_CORRECTIONS = 10  # as in Ipopt; a factorization that needs more is better replaced
 _LEAST_GAIN = 0.1  # a correction that removes less of the squared residual is chasing rounding
 
 

@@ -12,7 +12,7 @@ from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 _DENSE, _FAST, _PIVOTING = Lapack(), Qdldl(), Feral()
 _FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
-_FIRST_SPELL = 4
+_FIRST_SPELL = 4  # factorizations with pivoting, before the fast solver is tried again
 
 
 @frozen

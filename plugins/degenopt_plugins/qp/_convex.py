@@ -25,7 +25,8 @@ _PENALTIES = (
     1e3,
 )  # relative to the Hessian; the least that convexifies costs fewest digits
 _LEAST_SOFTNESS = 1e-9  # its root is an entry of the matrix
-_FINER, _MARGIN = 1.5, 1.2  # a shift just large enough makes the fastest proximal steps
+_SHIFT_CUT = 1.5  # in the search for the least shift, which makes the fastest proximal steps
+_SHIFT_MARGIN = 1.2  # above that least one, so that the QP is not nearly singular
 
 
 class ConvexQP:
@@ -68,9 +69,11 @@ class ConvexQP:
         if shift is None:
             return False
         lowest = program.shift + least
-        while shift > 2 * lowest and system.factorize(program.iterate, softness, shift / _FINER):
-            shift /= _FINER
-        self.shift = self._diagonal = _MARGIN * shift
+        while shift > 2 * lowest and system.factorize(
+            program.iterate, softness, shift / _SHIFT_CUT
+        ):
+            shift /= _SHIFT_CUT
+        self.shift = self._diagonal = _SHIFT_MARGIN * shift
         return True
 
     def data(self, anchor: Vector, is_sparse: bool) -> list[Any]:

@@ -4,9 +4,11 @@ import numpy as np
 
 from degenopt.protocols import DROPPED, Context, Mask, QuadraticProgram, Step, Vector, largest
 
-_EXCHANGES, _SETBACKS = 15, 2
-_RELATIVE, _ABSOLUTE = 1e-11, 1e-16  # a wrong sign of this size is rounding error
-_EXCUSABLE = 1e-14  # and this may be, at the apex of a cone, where every guess has some
+_MOST_EXCHANGES = 15  # about the factorizations that an interior solve would cost
+_MOST_SETBACKS = 2  # exchanges that leave no fewer wrong rows, since the method can cycle
+_WRONG_SIGN_SHARE = 1e-11  # of the step, up to which a wrong sign is rounding error
+_LEAST_WRONG_SIGN = 1e-16  # the same for a step of zero
+_WRONG_SIGN_AT_APEX = 1e-14  # accepted if no guess does better, as at the apex of a cone
 
 
 def slacks(program: QuadraticProgram, step: Step) -> Vector:
@@ -24,8 +26,8 @@ def exchange(
     """
     iterate, center, system = program.iterate, program.center, context.system
     e, working = iterate.form.equalities, guess | iterate.form.is_equality
-    fewest, setbacks, nearest, least = working.size + 1, 0, None, _EXCUSABLE
-    for _ in range(_EXCHANGES):
+    fewest, setbacks, nearest, least = working.size + 1, 0, None, _WRONG_SIGN_AT_APEX
+    for _ in range(_MOST_EXCHANGES):
         softness = np.where(working, program.softness, DROPPED)
         if not system.factorize(iterate, softness, program.shift):
             break
@@ -34,7 +36,7 @@ def exchange(
         multipliers = (center + change) * working
         step = Step(direction, multipliers, program.shift)
         signs = np.where(working, multipliers, slacks(program, step))
-        wrong = signs < -_RELATIVE * largest(direction) - _ABSOLUTE
+        wrong = signs < -_WRONG_SIGN_SHARE * largest(direction) - _LEAST_WRONG_SIGN
         wrong[:e] = False
         count, error = int(np.count_nonzero(wrong)), largest(signs[wrong])
         np.maximum(multipliers[e:], 0.0, out=multipliers[e:])
@@ -43,7 +45,7 @@ def exchange(
         if error < least:
             nearest, least = step, error
         setbacks, fewest = setbacks + (count >= fewest), min(fewest, count)
-        if setbacks > _SETBACKS or (movable is not None and (wrong & ~movable).any()):
+        if setbacks > _MOST_SETBACKS or (movable is not None and (wrong & ~movable).any()):
             break
         working = working ^ wrong
     return nearest

@@ -17,7 +17,9 @@ from degenopt_plugins.qp._exchange import exchange, slacks
 
 _FAR = 30.0  # in units of the residual: a multiplier or a slack this large should keep its sign
 _BORDERLINE = 1e-2  # in units of the step: to a solver, one this small may have either sign
-_NEAR, _PROXIMAL_STEPS = 1e-3, 50
+# Below it, the rate of convergence depends on the nonconvex QP's own solution.
+_NEAR_RESIDUAL = 1e-3
+_PROXIMAL_STEPS = 50  # convex QPs that may then be solved to reach that
 # The least relative curvature, and a magnification of the step. Solvers fail on a QP that is nearly
 # singular, and HiGHS's also on one whose data or solution have entries below about 10⁻⁴.
 _ATTEMPTS = (1e-6, 1.0), (1e-6, 1e4), (1e-3, 1e2), (1.0, 1e6)
@@ -48,7 +50,7 @@ class QPSolvers:
         if not program.is_plain:
             return program.through(lambda plain: self.solve(plain, context))
         anchor, first = np.zeros(program.iterate.x.size), None
-        for _ in range(_PROXIMAL_STEPS if _residual(program) <= _NEAR else 1):
+        for _ in range(_PROXIMAL_STEPS if _residual(program) <= _NEAR_RESIDUAL else 1):
             if (step := self._answer(program, anchor, context)) is None:
                 break
             if sharp := _sharpened(program, step, context):

@@ -17,7 +17,8 @@ from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
 _FAR = 1e-2  # from such an η, neither the active rows nor their rank can be told
 _LEFT_OVER = 1e-10  # the share of μ that stays on the other directions, in case of a wrong rank
-_FEW_ROWS, _MOST_ROWS = 100, 1000  # for a dense SVD: at once, and after a sparse screen
+_FEW_ROWS = 100  # active ones, that get a dense SVD without a sparse screen
+_MOST_ROWS = 1000  # that may be left by the screen
 
 
 @frozen

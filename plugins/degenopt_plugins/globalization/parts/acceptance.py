@@ -9,7 +9,7 @@ _ARMIJO = 1e-4  # the share of the predicted decrease that must come true
 _MARGIN = 1e-5  # by which a point must improve on a filter's entries
 _SHORTEST = 1e-3  # the filter would let ever shorter steps through without progress
 _MOST_PRICE = 1e3  # of a unit of violation, relative to the objective
-_ROUNDING = 1e-14  # of the objective
+_OBJECTIVE_ROUNDING = 1e-14  # relative; a rise so small is no rise
 _MOST_VIOLATION = 10.0  # that is ever allowed, relative to the first
 _NEARLY_FEASIBLE = 1e-4  # relative to the first violation
 _OBJECTIVE_POWER = 2.3  # Wächter and Biegler's s_φ
@@ -92,7 +92,7 @@ class Filter(Armijo):
 
 
 def _rounding(here: Measures) -> float:
-    return _ROUNDING * (abs(here.objective) + 1)
+    return _OBJECTIVE_ROUNDING * (abs(here.objective) + 1)
 
 
 def _is_affordable(here: Measures, trial: Measures) -> bool:

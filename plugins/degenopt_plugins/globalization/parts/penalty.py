@@ -16,12 +16,12 @@ _GENTLE_CUT = 0.2  # of μ, on the way there
 _LONG_STEP = 0.5  # a step that nothing but μ can have held back
 _HELD_BACK = 0.5  # the share of the violation that such a step must leave for μ to be cut
 _NEGLIGIBLE = 0.1  # a violation beside η
-_ROUNDING = 1e-13  # a violation that no μ can reduce
+_LEAST_VIOLATION = 1e-13  # rounding error, which no μ can reduce
 _NEAR = 1e-3  # a larger η may be due to multipliers that a moving center would only let grow on
 _MANY_HALVINGS = 3  # a line search that shows the model to be poor at the step's length
-_DAMPING_FACTOR = 4.0
-_FIRST_DAMPING = 1e-6
-_LEAST_DAMPING = 1e-8
+_DAMPING_FACTOR = 4.0  # by which damping rises after such a search, and falls after a whole step
+_FIRST_DAMPING = 1e-6  # the least to which it rises
+_LEAST_DAMPING = 1e-8  # below it, damping is dropped
 
 
 class Penalty:
@@ -79,7 +79,7 @@ class Penalty:
 
     def after_step(self, start: Iterate, direction: Vector, length: float, end: Iterate) -> None:
         """`steer`, by what the linearized constraints foresaw for the whole step."""
-        if (violation := _norm(end.violation)) > _ROUNDING:
+        if (violation := _norm(end.violation)) > _LEAST_VIOLATION:
             rows = start.values + start.jacobian.dot(direction)
             foreseen = _norm(np.where(start.form.is_equality, rows, np.maximum(rows, 0.0)))
             self.steer(end, length, _norm(start.violation), min(foreseen, violation))

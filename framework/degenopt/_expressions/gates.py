@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from degenopt._model.graphs import fresh_symbols
+from degenopt._expressions.graphs import fresh_symbols
 
 Condition = Any  # True, False, or an expression in the frozen inputs
 

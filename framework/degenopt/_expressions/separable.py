@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Indices, Matrix, Vector, distinct, is_small, totals
 from degenopt._errors import InputError
+from degenopt._expressions.compiled import Compiled, Layout, SymmetricLayout
+from degenopt._expressions.derivatives import Derivative
+from degenopt._expressions.graphs import as_written
+from degenopt._expressions.vectorized import Vectorized
 from degenopt._model.accuracy import Accuracy
-from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
-from degenopt._model.derivatives import Derivative
-from degenopt._model.graphs import as_written
 from degenopt._model.problem import Problem
-from degenopt._model.vectorized import Vectorized
 
 
 class Block:

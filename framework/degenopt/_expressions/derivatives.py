@@ -11,11 +11,11 @@ import numpy as np
 
 from degenopt._arrays import Vector
 from degenopt._errors import InputError
-from degenopt._model import sweeps
-from degenopt._model.branches import gated
-from degenopt._model.compiled import Compiled
-from degenopt._model.graphs import fresh_symbols, simplifying
-from degenopt._model.vectorized import Vectorized
+from degenopt._expressions import sweeps
+from degenopt._expressions.compiled import Compiled
+from degenopt._expressions.gates import gated
+from degenopt._expressions.graphs import fresh_symbols, simplifying
+from degenopt._expressions.vectorized import Vectorized
 
 _BYTES_PER_ENTRY = 200  # of a Hessian, at the peak of a solve, with its copies and its factors
 _ASSUMED_MEMORY = 16e9  # in bytes, where the system does not tell

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Indices, Matrix, Vector, is_small
+from degenopt._expressions.compiled import Compiled, Layout, SymmetricLayout
+from degenopt._expressions.derivatives import Derivative
+from degenopt._expressions.graphs import as_written, fresh_symbols, simplifying
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
-from degenopt._model.compiled import Compiled, Layout, SymmetricLayout
-from degenopt._model.derivatives import Derivative
-from degenopt._model.graphs import as_written, fresh_symbols, simplifying
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import require_equal_lengths
 from degenopt._model.problem import Problem

@@ -17,7 +17,7 @@ _FEW_SWEEPS = 100  # with no more rows or columns than this, any choice of sweep
 # Sweeps are written out as one graph, which skips their zeros. But that takes about a second and
 # 100 MB for each million operations. So many sweeps of a large graph are run one after another.
 _MANY_SWEEPS = 16
-_MOST_OPERATIONS = 500_000
+_MOST_OPERATIONS = 500_000  # in all sweeps together
 _SAMPLED_COLUMNS = 64  # CasADi finds the pattern of so many in one sweep
 _FULL_COLUMNS = 2  # so many in a sample may be chance: parameters that every row depends on
 

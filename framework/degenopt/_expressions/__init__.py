@@ -1,0 +1,1 @@
+"""Problems made of CasADi expressions: their exact derivatives, and their fast evaluation."""
