@@ -8,10 +8,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from pyomo.common.config import ConfigValue
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.core.expr import replace_expressions, value
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolverFactory
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from degenopt_pyomo import _versions as pyomo
@@ -34,11 +36,17 @@ class _Config(pyomo.SolverConfig):  # type: ignore[misc]
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.writer_config = self.declare("writer_config", NLWriter.CONFIG())
+        # Scripts for Ipopt give its path. No process starts here.
+        self.executable = self.declare("executable", ConfigValue())
 
 
 class Degenopt(pyomo.SolverBase):  # type: ignore[misc]
     CONFIG = _Config()
     has_linear_solver = staticmethod(has_linear_solver)
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.config.value()  # Pyomo sets each default at its first use, and cannot pickle it before
 
     def available(self) -> Any:
         return pyomo.Availability.FullLicense
@@ -108,3 +116,7 @@ def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
 
 
 pyomo.SolverFactory.register("degenopt", legacy_name="degenopt_v2", doc=DESCRIPTION)(Degenopt)
+
+# Pyomo makes this class inside a function, where pickle cannot find it.
+Legacy = SolverFactory.get_class("degenopt_v2")
+Legacy.__module__, Legacy.__qualname__ = __name__, "Legacy"

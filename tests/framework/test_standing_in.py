@@ -1,6 +1,8 @@
 """`nlpsol` and `as_ipopt` beside CasADi's own Ipopt, and what a host program may rely on."""
 
+import copy
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -55,6 +57,32 @@ def test_nlpsol_is_called_in_order_with_defaults_and_inside_a_graph():
     assert [float(outer(it)) for it in (-3, 5)] == pytest.approx([-6, 8])
 
 
+def test_nlpsol_keeps_its_defaults_where_casadi_calls_it():
+    x, p, targets = ca.SX.sym("x", 2), ca.SX.sym("p", 2), np.arange(6.0).reshape(2, 3)
+    solver = degenopt.nlpsol("s", "ipopt", {"x": x, "p": p, "f": ca.sumsqr(x - p)}, QUIET)
+    for function in (solver.map(3), solver, copy.deepcopy(solver)):
+        assert function(p=targets)["x"].full() == pytest.approx(targets, abs=1e-7)
+
+
+@pytest.mark.parametrize("radius", [1e-3, 1e-6])
+def test_dual_inf_tol_holds_for_the_multipliers_returned(radius):
+    x = ca.SX.sym("x", 2)
+    nlp = {"x": x, "f": (x[0] + 2 * x[1]) / radius, "g": ca.sumsqr(x / radius)}
+    options = {"ipopt.dual_inf_tol": 1e-5, "ipopt.hessian_approximation": "limited-memory"}
+    solver = degenopt.nlpsol("s", "ipopt", nlp, QUIET | options)
+    found = solver(x0=[radius, 0], lbx=-2 * radius, ubx=2 * radius, lbg=1, ubg=1)
+    slope = ca.DM([1, 2]) / radius + 2 * found["lam_g"] * found["x"] / radius**2 + found["lam_x"]
+    assert solver.stats()["return_status"] == "Solve_Succeeded"
+    assert float(ca.norm_inf(slope)) <= 1e-5
+
+
+def test_the_newer_solver_pickles_and_takes_a_path_to_ipopt():
+    pickle.loads(pickle.dumps(pyo.SolverFactory("degenopt_v2"))).solve(pyomo_hs71())
+    with degenopt.as_ipopt():
+        SolverFactory("ipopt").solve(model := pyomo_hs71(), executable="/nowhere/ipopt")
+    assert [it.value for it in model.x.values()] == pytest.approx(HS71_X, abs=1e-6)
+
+
 def test_nlpsol_reports_failures_as_ipopt_does():
     for call, options in (({"lbg": [0, 400], "ubg": 400}, {}), ({}, {"ipopt": {"max_iter": 1}})):
         solvers = [it.nlpsol("s", "ipopt", hs71(), QUIET | options) for it in (degenopt, ca)]
@@ -67,8 +95,9 @@ def test_nlpsol_reports_failures_as_ipopt_does():
 
 
 def test_an_iteration_callback_stops_nlpsol():
+    """It is first called at the start, where f = 16."""
     inputs = [ca.SX.sym("in", size) for size in (4, 1, 2, 4, 2, 1)]
-    stop = ca.Function("stop", inputs, [inputs[1] < 1e3])
+    stop = ca.Function("stop", inputs, [inputs[1] != 16])
     solver = degenopt.nlpsol("s", "ipopt", hs71(), QUIET | {"iteration_callback": stop})
     solver(**CALL)
     stats = solver.stats()
@@ -124,7 +153,7 @@ def test_leaving_restores_everything_also_after_an_error_and_for_later_imports(m
             ca.Opti().solver("ipopt")
         raise ZeroDivisionError
     assert state() == before
-    assert library.nlpsol is ca.nlpsol
+    assert not hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")
 
 
 def python(code, *flags, **keywords):
@@ -281,8 +310,21 @@ def test_names_point_past_a_library_into_the_users_code():
     assert names == ("x[0]", "speed[1]", "x[2]", "speed[0]")
 
 
-@pytest.mark.parametrize("options", [{"maxiter": np.inf}, {"workers": np.int64(1)}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"maxiter": np.inf}, {"workers": np.int64(1)}, {"eps": 1e-8}, {"finite_diff_rel_step": 1e-7}],
+    ids=str,
+)
 def test_what_scipy_accepts(options):
     assert degenopt.minimize(optimize.rosen, [0, 0], options=options).x == pytest.approx(
         1, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("signature", ["x, state=None", "*arguments"])
+def test_trust_constr_gives_its_callback_the_state(signature):
+    seen = []
+    body = "state" if "state" in signature else "arguments[1]"
+    callback = eval(f"lambda {signature}: seen.append({body}.nit)", {"seen": seen})
+    found = degenopt.minimize(optimize.rosen, [0, 0], method="trust-constr", callback=callback)
+    assert seen == list(range(1, found.nit + 1))

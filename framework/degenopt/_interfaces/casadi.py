@@ -78,7 +78,7 @@ def from_casadi(
     ):
         if hasattr(nlp.get(key), "labels") and argument not in arguments:
             arguments[argument] = [_name(label) for label in nlp[key].labels()]
-    nlp = {key: getattr(it, "cat", it) for key, it in nlp.items() if not is_empty(it)}
+    nlp = {key: getattr(it, "cat", it) for key, it in nlp.items() if key == "x" or not is_empty(it)}
 
     kind: Any = type(nlp.get("x"))
     if kind not in (ca.SX, ca.MX):

@@ -88,7 +88,7 @@ def minimize(
                 x=x, fun=objective, nit=iterations, execution_time=seconds, **fields
             )
 
-        adapted = None if callback is None else _adapted(callback, state)
+        adapted = None if callback is None else _adapted(callback, state, method)
         asked = chosen.keywords.get("tol", DEFAULT_TOL)
         is_too_tight = (
             not box.accuracy.is_exact and isinstance(asked, float) and 0 < asked < DEFAULT_TOL
@@ -148,8 +148,10 @@ def _fields(
     }
 
 
-def _adapted(callback: Callable[..., Any], state: Callable[..., Any]) -> Callable[[Record], object]:
-    """SciPy tells a callback's three forms apart by its signature."""
+def _adapted(
+    callback: Callable[..., Any], state: Callable[..., Any], method: Any
+) -> Callable[[Record], object]:
+    """SciPy tells a callback's three forms apart by its signature, and by the method."""
     if not callable(callback):
         raise InputError(f"callback must be a function, got {callback!r:.60}")
     try:
@@ -159,14 +161,18 @@ def _adapted(callback: Callable[..., Any], state: Callable[..., Any]) -> Callabl
     needed = sum(
         it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in parameters.values()
     )
+    has_room = len(parameters) > 1 or any(
+        it.kind is it.VAR_POSITIONAL for it in parameters.values()
+    )
+    takes_state = needed == 2 or (has_room and str(method).lower() == "trust-constr")
 
     def adapted(record: Record) -> object:
         x = record.x.copy()
-        if list(parameters) != ["intermediate_result"] and needed != 2:
+        if list(parameters) != ["intermediate_result"] and not takes_state:
             callback(x)
             return None
         whole = state(x, record.objective, *record.multipliers or (), record.iteration)
-        if needed == 2:
+        if takes_state:
             return callback(x, whole)
         callback(intermediate_result=whole)
         return None

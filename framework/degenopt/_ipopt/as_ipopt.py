@@ -2,7 +2,6 @@
 
 import copy
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,20 +9,11 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from degenopt._ipopt.nlpsol import nlpsol
+from degenopt._ipopt.scope import Scope
+
 _OLDER_NAMES = {"ipopt": "degenopt", "ipopt-watertap": "degenopt", "ipopt_v2": "degenopt_v2"}
 _NEWER_NAMES = {"ipopt": "degenopt"}
-
-
-class _Scope:
-    """The outermost `with` makes the replacements and undoes them, in whichever thread it is."""
-
-    lock = threading.Lock()
-    depth = 0
-    replacements = ExitStack()
-
-
-def is_standing_in() -> bool:
-    return _Scope.depth > 0
 
 
 @contextmanager
@@ -46,34 +36,34 @@ def as_ipopt() -> Iterator[None]:
     >>> solver(lbg=0, ubg=0)["x"]
     DM(2)
     """
-    with _Scope.lock:
-        if not _Scope.depth:
+    with Scope.lock:
+        if not Scope.depth:
             with ExitStack() as stack:
                 stack.enter_context(_in_casadi())
                 if find_spec("pyomo"):
                     for factory, names in _factories():
                         stack.enter_context(_in_factory(factory, names))
-                _Scope.replacements = stack.pop_all()
-        _Scope.depth += 1
+                Scope.replacements = stack.pop_all()
+        Scope.depth += 1
     try:
         yield
     finally:
-        with _Scope.lock:
-            _Scope.depth -= 1
-            if not _Scope.depth:
-                _Scope.replacements.close()
+        with Scope.lock:
+            Scope.depth -= 1
+            if not Scope.depth:
+                Scope.replacements.close()
 
 
 @contextmanager
 def _in_casadi() -> Iterator[None]:
-    """`from casadi import *` copies the function, so each module that holds it gets ours."""
+    """Libraries hold their own references to `casadi.nlpsol`, but all call its compiled module."""
     import casadi
 
-    original, choose_solver = casadi.nlpsol, casadi.Opti.solver
+    compiled = import_module("casadi._casadi")
+    original, choose_solver = compiled.nlpsol, casadi.Opti.solver
 
-    def nlpsol(name: str, plugin: str, *arguments: Any) -> Any:
-        is_ours = plugin == "ipopt" and is_standing_in()
-        return (import_module("degenopt").nlpsol if is_ours else original)(name, plugin, *arguments)
+    def replacement(name: str, plugin: str, *arguments: Any) -> Any:
+        return (nlpsol if plugin == "ipopt" else original)(name, plugin, *arguments)
 
     def solver(opti: Any, plugin: str, *arguments: Any) -> Any:
         if plugin == "ipopt":
@@ -81,23 +71,11 @@ def _in_casadi() -> Iterator[None]:
             warnings.warn(advice, stacklevel=2)
         return choose_solver(opti, plugin, *arguments)
 
-    _rebind(original, nlpsol)
-    casadi.Opti.solver = solver
+    vars(compiled)["nlpsol"], casadi.Opti.solver = replacement, solver
     try:
         yield
     finally:
-        casadi.Opti.solver = choose_solver
-        _rebind(nlpsol, original)
-
-
-def _rebind(old: Any, new: Any) -> None:
-    for module in list(sys.modules.values()):
-        try:  # some modules import what they are asked for, so only their dictionaries are read
-            names = object.__getattribute__(module, "__dict__")
-        except AttributeError:
-            continue
-        if names.get("nlpsol") is old:
-            names["nlpsol"] = new
+        vars(compiled)["nlpsol"], casadi.Opti.solver = original, choose_solver
 
 
 def _factories() -> Iterator[tuple[Any, dict[str, str]]]:

@@ -20,9 +20,10 @@ from degenopt._run.result import Record, Status
 
 _DEFAULTS = {name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())}
 _OWN = "error_on_fail", "iteration_callback", "iteration_callback_step", "discrete"
-# These ask for what we always do, or only for CasADi's own log.
+# These ask for what we always do, or spare what costs us next to nothing.
 _MET = """bound_consistency calc_f calc_g calc_lam_p calc_lam_x calc_multipliers expand gather_stats
-    print_time record_time show_eval_warnings verbose verbose_init""".split()
+    record_time""".split()
+_OF_CASADIS_LOG = "print_time", "show_eval_warnings", "verbose", "verbose_init"  # met if off
 _STATUSES = {
     Status.OPTIMAL: ("Solve_Succeeded", "SUCCESS"),
     Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
@@ -35,8 +36,63 @@ _STATUSES = {
 }
 
 
-class Solver(ca.Callback):  # type: ignore[misc]
-    """`problem` and `result` are those of the latest call, for `diagnose` and `sensitivity`."""
+class Solver(ca.Function):  # type: ignore[misc]
+    """`problem` and `result` are those of the latest call, for `diagnose` and `sensitivity`.
+
+    A callback cannot have defaults, and would take a missing bound for 0. So it is wrapped in this.
+    """
+
+    def __init__(self, name: str, plugin: str, nlp: Any, options: Mapping[str, Any]) -> None:
+        self._inner = inner = _Solving(name, plugin, nlp, options)
+        symbols, defaults = inner.mx_in(), {"default_in": list(_DEFAULTS.values())}
+        super().__init__(
+            name, symbols, inner.call(symbols), ca.nlpsol_in(), ca.nlpsol_out(), defaults
+        )
+
+    def __copy__(self) -> "Solver":
+        """As with CasADi's own functions, a copy is the same solver."""
+        return self
+
+    def __deepcopy__(self, memo: Any = None) -> "Solver":
+        return self
+
+    @property
+    def problem(self) -> Any:
+        return self._inner.problem
+
+    @property
+    def result(self) -> Any:
+        return self._inner.outcome.result
+
+    def stats(self, *_: Any) -> dict[str, Any]:
+        """Of the latest call, in Ipopt's words; `message` has ours."""
+        return _statistics(self._inner.outcome)
+
+    def call(self, arguments: Any, *flags: Any) -> Any:
+        """Numbers for one solve go straight to it, so that an error keeps its type."""
+        is_named = isinstance(arguments, Mapping)
+        if not is_named and len(arguments) != len(_DEFAULTS):
+            raise InputError(f"give all of {', '.join(_DEFAULTS)} in order, or some by name")
+        given = arguments if is_named else dict(zip(_DEFAULTS, arguments, strict=True))
+        for name in given.keys() - _DEFAULTS.keys():
+            raise unknown("argument", name, _DEFAULTS)
+        given = {name: getattr(it, "cat", it) for name, it in given.items()}
+        values = _DEFAULTS | {name: it for name, it in given.items() if not is_empty(it)}
+        if any(self._needs_casadi(name, it) for name, it in values.items()):
+            found = super().call(list(values.values()), *flags)
+        else:
+            found = self._inner.eval(list(values.values()))
+        return dict(zip(ca.nlpsol_out(), found, strict=True)) if is_named else found
+
+    def _needs_casadi(self, name: str, value: Any) -> bool:
+        """Whether it is a symbol, or has the columns of several solves."""
+        shape, (rows, columns) = list(getattr(value, "shape", ())), self.size_in(name)
+        is_repeated = len(shape) == 2 and shape[0] == rows and shape[1] > columns
+        return is_repeated or isinstance(value, ca.MX | ca.SX)
+
+
+class _Solving(ca.Callback):  # type: ignore[misc]
+    """One solve for each evaluation."""
 
     def __init__(self, name: str, plugin: str, nlp: Any, options: Mapping[str, Any]) -> None:
         super().__init__()
@@ -51,16 +107,12 @@ class Solver(ca.Callback):  # type: ignore[misc]
         nlp = _as_dictionary(nlp)
         stated: Any = from_casadi(nlp, p=0.0)
         self._stated = stated
-        self.problem, self._outcome = self._stated, Outcome(Status.STALLED, "")
+        self.problem, self.outcome = self._stated, Outcome(Status.STALLED, "")
         x, p = (ca.Sparsity.dense(it.shape) for it in stated.symbols)
         g = ca.Sparsity.dense(self._stated.m, 1)
         self._patterns = {"x": x, "p": p, "g": g, "f": ca.Sparsity.scalar()}
         self._is_stopped = False
         self.construct(name, {})
-
-    @property
-    def result(self) -> Any:
-        return self._outcome.result
 
     def get_n_in(self) -> int:
         return int(ca.nlpsol_n_in())
@@ -80,20 +132,6 @@ class Solver(ca.Callback):  # type: ignore[misc]
     def get_sparsity_out(self, at: int) -> Any:
         return self._patterns[ca.nlpsol_out(at)[-1]]
 
-    def call(self, arguments: Any, *flags: Any) -> Any:
-        """Numbers are solved for directly, so that an error keeps its type."""
-        is_named = isinstance(arguments, Mapping)
-        if not is_named and len(arguments) != len(_DEFAULTS):
-            raise InputError(f"give all of {', '.join(_DEFAULTS)} in order, or some by name")
-        given = arguments if is_named else dict(zip(_DEFAULTS, arguments, strict=True))
-        for name in given.keys() - _DEFAULTS.keys():
-            raise unknown("argument", name, _DEFAULTS)
-        given = {name: getattr(it, "cat", it) for name, it in given.items()}
-        values = list((_DEFAULTS | {k: it for k, it in given.items() if not is_empty(it)}).values())
-        is_symbolic = any(isinstance(it, ca.MX | ca.SX) for it in values)
-        found = super().call(values, *flags) if is_symbolic else self.eval(values)
-        return dict(zip(ca.nlpsol_out(), found, strict=True)) if is_named else found
-
     def eval(self, values: list[Any]) -> list[Any]:
         x0, p, lbx, ubx, lbg, ubg, z, y = (
             coerce.flat(name, it, self.numel_in(name))
@@ -108,12 +146,16 @@ class Solver(ca.Callback):  # type: ignore[misc]
             parameters=p if p.size else None,
         )
         keywords: dict[str, Any] = {}
+        y, z = (np.where(np.isnan(it), 0.0, it) for it in (y, z))  # as an earlier solve may give
         if self._options.uses_duals and (y.any() or z.any()):  # zeros are CasADi's default
             keywords |= {"multipliers": y, "bound_multipliers": z if z.any() else None}
         if self._own.get("iteration_callback") is not None:
             keywords["callback"] = self._call_back
-        self._is_stopped = False
-        self._outcome = outcome = outcome_of(self.problem, self._options, sys.stdout, **keywords)
+        self._is_stopped = "callback" in keywords and self._asks_to_stop(x0, y, z)
+        outcome = Outcome(Status.INTERRUPTED, "interrupted; by the callback, at the start")
+        if not self._is_stopped:
+            outcome = outcome_of(self.problem, self._options, sys.stdout, **keywords)
+        self.outcome = outcome
         if outcome.status is Status.INTERRUPTED and not self._is_stopped:
             raise KeyboardInterrupt
         if outcome.status is not Status.OPTIMAL and self._own.get("error_on_fail"):
@@ -122,33 +164,16 @@ class Solver(ca.Callback):  # type: ignore[misc]
             return self._outputs(result.x, result.constraint_multipliers, result.bound_multipliers)
         return self._outputs(x0, 0 * y, 0 * z)
 
-    def stats(self, *_: Any) -> dict[str, Any]:
-        """Of the latest call, in Ipopt's words; `message` has ours."""
-        if not (outcome := self._outcome).message:
-            raise RuntimeError("the solver has no statistics, since it has not been called")
-        result, (status, kind) = outcome.result, _STATUSES[outcome.status]
-        records = (result.start, *result.history) if result else ()
-        return {
-            "success": outcome.status is Status.OPTIMAL,
-            "return_status": "Solved_To_Acceptable_Level" if outcome.is_acceptable else status,
-            "unified_return_status": f"SOLVER_RET_{kind}",
-            "message": outcome.message,
-            "iter_count": result.iterations if result else 0,
-            "iterations": {
-                "obj": [it.objective for it in records],
-                "inf_pr": [it.infeasibility for it in records],
-            },
-            "t_wall_total": result.seconds if result else 0.0,
-        }
-
     def _call_back(self, record: Record) -> bool:
         if record.iteration % self._own.get("iteration_callback_step", 1) == 0:
             assert record.multipliers is not None
-            function = self._own["iteration_callback"]
-            outputs = self._outputs(record.x, *record.multipliers)
-            wanted = [it if function.numel_in(at) else ca.DM() for at, it in enumerate(outputs)]
-            self._is_stopped = bool(float(function.call(wanted)[0]))
+            self._is_stopped = self._asks_to_stop(record.x, *record.multipliers)
         return self._is_stopped
+
+    def _asks_to_stop(self, x: Vector, y: Vector, z: Vector) -> bool:
+        function, outputs = self._own["iteration_callback"], self._outputs(x, y, z)
+        wanted = [it if function.numel_in(at) else ca.DM() for at, it in enumerate(outputs)]
+        return bool(float(function.call(wanted)[0]))
 
     def _outputs(self, x: Vector, y: Vector, z: Vector) -> list[Any]:
         problem = self.problem
@@ -169,6 +194,25 @@ class Solver(ca.Callback):  # type: ignore[misc]
         return ca.Function("slopes", [x, p, y], [ca.densify(slopes)])
 
 
+def _statistics(outcome: Outcome) -> dict[str, Any]:
+    if not outcome.message:
+        raise RuntimeError("the solver has no statistics, since it has not been called")
+    result, (status, kind) = outcome.result, _STATUSES[outcome.status]
+    records = (result.start, *result.history) if result else ()
+    return {
+        "success": outcome.status is Status.OPTIMAL,
+        "return_status": "Solved_To_Acceptable_Level" if outcome.is_acceptable else status,
+        "unified_return_status": f"SOLVER_RET_{kind}",
+        "message": outcome.message,
+        "iter_count": result.iterations if result else 0,
+        "iterations": {
+            "obj": [it.objective for it in records],
+            "inf_pr": [it.infeasibility for it in records],
+        },
+        "t_wall_total": result.seconds if result else 0.0,
+    }
+
+
 def _sorted_out(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """CasADi's options that we honour, the solver's own, and the names of those without effect."""
     own, given, idle = {}, {}, []
@@ -180,6 +224,8 @@ def _sorted_out(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, A
             own[name] = value
         elif group in names.OF_CASADI:
             idle.append(name)
+        elif name in _OF_CASADIS_LOG:
+            idle += [name] * bool(value)
         elif name not in _MET:
             solvers = (f"ipopt.{it}" for it in names.NAMES)
             raise unknown("option", name, [*_OWN, "ipopt", "degenopt"], [*_MET, *solvers])

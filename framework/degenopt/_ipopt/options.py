@@ -9,7 +9,7 @@ from attrs import define, evolve, field
 
 from degenopt._errors import InputError, unknown
 from degenopt._ipopt import names
-from degenopt._ipopt.as_ipopt import is_standing_in
+from degenopt._ipopt.scope import is_standing_in
 from degenopt._ipopt.words import words_of_file
 from degenopt._method.chosen import Implied, named, plain
 from degenopt._method.registry import plugins, resolve
@@ -36,7 +36,6 @@ def _flag(word: str) -> bool:
 
 _KEYWORDS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "method": ("method", str),
-    **dict.fromkeys(("max_iterations", "max_iter", "maxit"), ("max_iterations", _number)),
     **dict.fromkeys(("verbose", "outlev"), ("verbose", _flag)),
     "print_level": ("verbose", lambda word: _number(word) >= _SUMMARY_LEVEL),
     "scaling": ("scaling", _flag),
@@ -51,12 +50,15 @@ _CHOICES: dict[str, dict[str, dict[str, Any]]] = {
     "mu_strategy": {"monotone": {}, "adaptive": {"globalization": Implied("adaptive-barrier")}},
     **{it: {"yes": {}, "no": {}} for it in ("warm_start_init_point", "file_append", "sb")},
 }
-_TIME_LIMITS = "time_limit", "max_cpu_time", "max_wall_time"
+_LIMITS = {  # of several that are given, the least holds
+    "max_iterations": ("max_iterations", "max_iter", "maxit"),
+    "time_limit": ("time_limit", "max_cpu_time", "max_wall_time"),
+}
 _THRESHOLDS = "constr_viol_tol", "dual_inf_tol", "compl_inf_tol"
 _OF_BARRIER = {"mu_init": "barrier", "bound_push": "margin"}
 _READ_BY_NAME = (
     *("tol", "objno", "wantsol", "option_file_name", "output_file"),
-    *_TIME_LIMITS,
+    *(name for group in _LIMITS.values() for name in group),
     *_THRESHOLDS,
     *(f"acceptable_{it}" for it in ("tol", *_THRESHOLDS)),
     *_OF_BARRIER,
@@ -121,8 +123,9 @@ def understood(given: Mapping[str, Any]) -> Options:
             options.ignored.append(name)
     _set_tolerances(options, words)
     _tune_barrier(options, {it: _positive(words, it) for it in _OF_BARRIER if it in words})
-    if limits := [_converted(it, words[it]) for it in _TIME_LIMITS if it in words]:
-        options.keywords["time_limit"] = min(limits)
+    for keyword, group in _LIMITS.items():
+        if limits := [_converted(it, words[it]) for it in group if it in words]:
+            options.keywords[keyword] = min(limits)
     number = _converted("objno", words.get("objno", "1"), int)
     options.objective = number - 1 if number else None
     options.uses_duals = words.get("warm_start_init_point", "").lower() != "no"

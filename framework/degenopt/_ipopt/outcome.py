@@ -74,7 +74,7 @@ def _miss(problem: Problem, result: Result, thresholds: Thresholds, tol: float) 
     """Which threshold the result misses, if any."""
     with np.errstate(all="ignore"):
         conditions = conditions_at(problem, result.x, result.constraint_multipliers, tol)
-        excess = conditions.excess(thresholds)
+        excess = conditions.excess(thresholds, tol)
     if excess[at := int(excess.argmax())] <= 1:
         return ""
     return (

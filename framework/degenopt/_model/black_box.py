@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Matrix, Vector, largest, stacked
+from degenopt._arrays import EPSILON, Matrix, Vector, largest, stacked
 from degenopt._model.accuracy import Accuracy, Differences
 from degenopt._model.noise import DEVIATIONS
 from degenopt._model.problem import Problem
@@ -96,7 +96,7 @@ class BlackBox(Problem):
             for at, slopes in enumerate(each)
             if isinstance(slopes, Slopes)
         ]
-        noise, lengths, poorest = np.zeros(self.m + 1), np.full(self.n, np.inf), 0.0
+        noise, lengths, poorest = np.zeros(self.m + 1), np.full(self.n, np.inf), EPSILON
         curvatures = np.zeros(self.n)
         for rows, stencil, (estimate, noise[rows], errors, own, is_confirmed) in found:
             poorest = poorest if is_confirmed else max(poorest, 1.0)

@@ -111,6 +111,7 @@ class _Fit:
         self.steps = _CENTRAL_STEP * np.where(
             size > 1, np.sqrt(size), np.where(size > _AS_ZERO, size, 1.0)
         )
+        self.steps = self.steps if given is None else given
         self._earlier, self._longest = self.steps, _LONGEST * np.maximum(size, 1.0)
         self._second = np.zeros(stencil.rows.size)
         self.noise = self.errors = np.zeros(self._here.size)

@@ -119,10 +119,8 @@ class Slopes:
             self.sharpen()
         if not self.is_forward and self._anchor:
             anchor, central = self._anchor
-            steps, has_left = (
-                central.estimate.steps,
-                (np.abs(x - anchor) > _NEARBY * central.estimate.steps).any(),
-            )
+            steps = central.estimate.steps
+            has_left = (np.abs(x - anchor) > _NEARBY * steps).any()
             if (central.noise > _NOISY * self._rounding(anchor, central.estimate)).any():
                 if not has_left:
                     found = self.stencil.estimate(self._batch, x, self._box, steps, 2)

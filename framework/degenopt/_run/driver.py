@@ -193,9 +193,9 @@ class Driver:
 
     def _shortfall(self, solution: Judged) -> float:
         """The factor by which a solution's errors, with no allowance, are still too large."""
-        factor = solution.unrounded_error / max(NEARLY, self._context.tol)
-        thresholds = self._problem.thresholds
-        return max(factor, *solution.conditions.excess(thresholds)) if thresholds else factor
+        tol, thresholds = self._context.tol, self._problem.thresholds
+        factor = solution.unrounded_error / max(NEARLY, tol)
+        return max(factor, *solution.conditions.excess(thresholds, tol)) if thresholds else factor
 
     def _runs_away_from(self, earlier: Iterate) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""

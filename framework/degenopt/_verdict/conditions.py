@@ -77,19 +77,17 @@ class Conditions:
         error = largest(np.concatenate(self.residuals()))
         return max(error, _LEAST_ERROR) if math.isfinite(error + self.at.objective) else math.inf
 
-    def excess(self, thresholds: Thresholds) -> Vector:
+    def excess(self, thresholds: Thresholds, tol: float) -> Vector:
         """The three absolute residuals, each as a multiple of its threshold.
 
-        A multiplier off its limit is an error in stationarity or in complementarity, whichever
-        is the lesser.
+        They are those of the multipliers that a verdict at this `tol` reports. One of the wrong
+        sign counts as an error in stationarity.
         """
-        weights, slacks = np.abs(self.multipliers), np.maximum(self.slacks - self.rounding, 0.0)
-        if_dropped = weights / thresholds.stationarity
-        if_kept = weights * np.where(weights > 0, slacks, 0.0) / thresholds.complementarity
-        is_kept = if_kept <= if_dropped
-        violations = self.violations / thresholds.violation
+        reported = np.abs(np.r_[self.y, self.bound_multipliers(tol)]) * np.isfinite(self.slacks)
+        slacks = np.where(reported > 0, np.maximum(self.slacks - self.rounding, 0.0), 0.0)
+        residuals = self.violations, np.abs(self.multipliers) - reported, reported * slacks
         return np.array(
-            [largest(it) for it in (violations, if_dropped[~is_kept], if_kept[is_kept])]
+            [largest(it) / most for it, most in zip(residuals, thresholds, strict=True)]
         )
 
     @property
