@@ -258,6 +258,7 @@ def test_what_an_opti_accepts():
     opti = ca.Opti()
     x, none, price = opti.variable(), opti.variable(0), opti.parameter()
     opti.set_value(price, 3)
+    opti.parameter()  # which never gets a value
     opti.minimize(x**2 + ca.sumsqr(none))
     for constraint in (floor := x >= 2, x <= 7, floor):
         opti.subject_to(constraint)

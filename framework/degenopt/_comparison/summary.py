@@ -44,8 +44,8 @@ class Comparison:
     def summary(self) -> list[Row]:
         """Counts for each set of problems and method.
 
-        `solved` means a KKT error within 1e-6, and within 1e-4 beside each condition's own terms;
-        `sharp` both within 1e-9, with complementarity as min(multiplier, slack); `best` an
+        `solved` means a KKT error within 1e-6; `sharp` one within 1e-9, with complementarity as
+        min(multiplier, slack), in that run or in one at a tighter tolerance; `best` an
         objective within 1e-3 of the best that any method found; `false` a claim of success at
         an error over 1e-4. `iterations` and `time` are geometric means of the ratio to Ipopt, or
         else to the first method, where both solved the problem. So are `whole`, which adds the

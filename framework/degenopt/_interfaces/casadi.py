@@ -12,6 +12,11 @@ from degenopt._model.pairs import two_sides
 from degenopt._model.problem import Problem
 
 _KEYS = ("x", "p", "f", "g")
+_DEFAULTS = {
+    **dict.fromkeys(("x0", "lam_g0", "lam_x0"), 0.0),
+    **dict.fromkeys(("lbx", "lbg"), -np.inf),
+    **dict.fromkeys(("ubx", "ubg"), np.inf),
+}
 
 
 def from_casadi(
@@ -46,17 +51,13 @@ def from_casadi(
     """
     import casadi as ca
 
-    from degenopt._expressions.graphs import as_written
     from degenopt._interfaces import opti as stacks
     from degenopt._interfaces.casadi_problem import CasADiProblem
     from degenopt._interfaces.opti_names import labelled, names_of
 
     given = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
     given |= {"lam_g0": lam_g0, "lam_x0": lam_x0}
-    call: dict[str, Any] = {
-        name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())
-    }
-    del call["p"]
+    call: dict[str, Any] = dict(_DEFAULTS)
     pairs = [] if complementarity is None else list(two_sides(complementarity))
     pairs = [ca.vcat(list(it)) if isinstance(it, list | tuple) else it for it in pairs]
     labels, stack = None, None
@@ -71,13 +72,7 @@ def from_casadi(
         raise InputError(f"nlp must be a dictionary or an Opti, got {nlp!r:.60}")
     for key in nlp.keys() - _KEYS:
         raise unknown("key of nlp", key, _KEYS)
-    for key, argument in (
-        ("x", "variable_names"),
-        ("g", "constraint_names"),
-        ("p", "parameter_names"),
-    ):
-        if hasattr(nlp.get(key), "labels") and argument not in arguments:
-            arguments[argument] = [_name(label) for label in nlp[key].labels()]
+    arguments = _names_of_structures(nlp) | arguments
     nlp = {key: getattr(it, "cat", it) for key, it in nlp.items() if key == "x" or not is_empty(it)}
 
     kind: Any = type(nlp.get("x"))
@@ -88,22 +83,7 @@ def from_casadi(
         arguments["variable_names"] = labelled(nlp["x"], labels, arguments.get("variable_names"))
     if "p" not in call and symbols[1].numel():
         raise InputError(f"nlp has {symbols[1].numel()} parameters, so p must give their values")
-    try:
-        rows = (ca.vec(kind(it)) for it in (nlp.get("g", kind(0, 1)), *pairs))
-        outputs = [kind(nlp.get("f", 0)), *rows]
-        function = ca.Function("nlp", symbols, outputs)
-    except (RuntimeError, NotImplementedError) as error:
-        which = "nlp's f and g" + ", and both sides of complementarity," * bool(pairs)
-        raise InputError(f"{which} must be expressions in its x and p: {error}") from None
-    if outputs[0].numel() != 1:
-        raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")
-    with as_written():
-        with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
-            function, kind = function.expand(), ca.SX
-        vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
-        f, c, *sides = function(
-            *(ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True))
-        )
+    vectors, (f, c, *sides) = _in_plain_vectors(nlp, symbols, pairs)
     n, m = vectors[0].numel(), c.numel()
     y, z = coerce.flat("lam_g0", call["lam_g0"], m), coerce.flat("lam_x0", call["lam_x0"], n)
     if y.any() or z.any():  # zeros are CasADi's default, and no warm start
@@ -128,6 +108,41 @@ def from_casadi(
         problem.duals = stacks.shares(stack).sign().T
         problem.limits_at = stacks.limits(stack) if is_empty(lbg) and is_empty(ubg) else None
     return problem
+
+
+def _in_plain_vectors(
+    nlp: Mapping[str, Any], symbols: tuple[Any, Any], pairs: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """New symbols for x and p; and f, g and the pairs' sides as expressions in those."""
+    import casadi as ca
+
+    from degenopt._expressions.graphs import as_written
+
+    kind = type(symbols[0])
+    try:
+        rows = (ca.vec(kind(it)) for it in (nlp.get("g", kind(0, 1)), *pairs))
+        outputs = [kind(nlp.get("f", 0)), *rows]
+        function = ca.Function("nlp", symbols, outputs)
+    except (RuntimeError, NotImplementedError) as error:
+        which = "nlp's f and g" + ", and both sides of complementarity," * bool(pairs)
+        raise InputError(f"{which} must be expressions in its x and p: {error}") from None
+    if outputs[0].numel() != 1:
+        raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")
+    with as_written():
+        with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
+            function, kind = function.expand(), ca.SX
+        vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
+        shaped = [ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True)]
+        return vectors, function.call(shaped)
+
+
+def _names_of_structures(nlp: Mapping[str, Any]) -> dict[str, list[str]]:
+    arguments = {"x": "variable_names", "g": "constraint_names", "p": "parameter_names"}
+    return {
+        argument: [_name(label) for label in nlp[key].labels()]
+        for key, argument in arguments.items()
+        if hasattr(nlp.get(key), "labels")
+    }
 
 
 def is_empty(argument: Any) -> bool:

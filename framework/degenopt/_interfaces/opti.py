@@ -1,5 +1,6 @@
 """An `Opti` stack as an `nlp` dictionary."""
 
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
@@ -22,6 +23,10 @@ def unpacked(stack: Any, p: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     initial = [it for it in stack.initial() if it.numel()]  # an empty variable has no equation
     nlp = {"x": stack.x, "p": stack.p, "f": stack.f, "g": stack.g}
     variables = ca.symvar(stack.x)
+    if not stack.x.is_dense():
+        raise InputError(
+            "the Opti has a sparse variable, which CasADi's solvers do not take either"
+        )
     if any(stack.get_meta(it).domain != ca.OPTI_DOMAIN_REAL for it in variables):
         raise InputError("integer variables are not supported")
     if p is None:
@@ -53,9 +58,13 @@ def shares(stack: Any) -> sparse.csr_array:
 def unused_parameters(stack: Any) -> tuple[Any, Any]:
     """The symbols and the values of those that are in neither the objective nor a constraint."""
     used, equations = {hash(it) for it in ca.symvar(stack.p)}, _values(stack)
-    symbols = [it for equation in equations for it in ca.symvar(equation) if hash(it) not in used]
-    vector = ca.veccat(ca.MX(0, 1), *symbols)
-    return vector, np.ravel(stack.value(vector, equations)) if symbols else np.zeros(0)
+    symbols, values = [ca.MX(0, 1)], [np.zeros(0)]
+    for equation in equations:
+        for symbol in (it for it in ca.symvar(equation) if hash(it) not in used):
+            with suppress(RuntimeError):  # it has been given no value
+                values.append(np.ravel(stack.value(ca.vec(symbol), [equation])))
+                symbols.append(symbol)
+    return ca.veccat(*symbols), np.concatenate(values)
 
 
 def with_symbols_of(opti: Any, expressions: list[Any]) -> Any:

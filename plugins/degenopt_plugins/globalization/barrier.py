@@ -31,6 +31,9 @@ _ETA_ON_PATH = 100.0  # as a multiple of τ, at a point that is only roughly cen
 _BLOCKED_STEP = 0.1  # a step that a bound stops so early shows a point far from the central path
 _JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
 _RISE = 10.0  # the factor by which it rises
+_BELOW_ROUNDING = 1e-3  # the least τ that any rule may choose, beside what rounding lets matter
+_ON_PATH_VIOLATION = 0.1  # as a multiple of τ: one so small that the center may always move
+_ROUNDING_SHARE = 1e-15  # of a row's terms, that is rounding error
 _HALVINGS = 50  # down to rounding error
 # The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
 _MANY_HALVINGS = 3  # a line search that leaves little of its step
@@ -136,7 +139,7 @@ class _Path:
     def _update_barrier(self) -> None:
         point, penalty = self._point, self._penalty
         barrier = self._hook.rule.update(point, self._barrier, **self._rule_arguments)
-        barrier = max(barrier, 1e-3 * point.least_barrier)
+        barrier = max(barrier, _BELOW_ROUNDING * point.least_barrier)
         if barrier != self._barrier:
             self._barrier, penalty.center = barrier, point.iterate.multipliers
             self._acceptance.clear()
@@ -151,7 +154,7 @@ class _Path:
     def _update_penalty(self) -> bool:
         """Move the center, or else cut μ once the stabilized problem is solved. False if stuck."""
         point, penalty, barrier = self._point, self._penalty, self._barrier
-        if penalty.recenter(point.iterate, point.violation, 0.1 * barrier):
+        if penalty.recenter(point.iterate, point.violation, _ON_PATH_VIOLATION * barrier):
             return True
         gaps = penalty.estimate(point.residual) - point.iterate.multipliers[: point.residual.size]
         error = max(point.dual_error(barrier), penalty.weight * largest(gaps))
@@ -253,4 +256,4 @@ def _is_noise(point: InteriorPoint, residual: Vector) -> bool:
 
 def _noise(point: InteriorPoint) -> Vector:
     """The rounding error in each entry of the residual."""
-    return np.asarray(1e-15 * point.iterate.term_sizes[: point.residual.size])
+    return np.asarray(_ROUNDING_SHARE * point.iterate.term_sizes[: point.residual.size])
