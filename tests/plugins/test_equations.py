@@ -8,7 +8,7 @@ import pytest
 
 from degenopt import InputError, Problem, from_casadi, from_numpy, solve
 from degenopt._ipopt.options import understood
-from degenopt.protocols import Move
+from degenopt.protocols import Context, Iterate, Move
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.globalization.newton import Newton
 
@@ -51,6 +51,18 @@ def test_a_singular_jacobian_gets_the_shortest_step(n):
     result = alone(from_casadi({"x": x, "g": rows}, start + 0.0, lbg=0, ubg=0))
     assert result.success
     assert result.x == pytest.approx(np.zeros(n), abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["by-size", "lapack", "feral"])
+@pytest.mark.parametrize("n", [3, 400])
+def test_least_squares_go_through_the_runs_linear_solver(n, solver):
+    """With xᵢ + p = 1 for one p in every row, ‖x‖² + p² is least at p = n/(n + 1)."""
+    x = ca.SX.sym("x", n + 1)
+    problem = from_casadi({"x": x, "g": x[:-1] + x[-1]}, np.zeros(n + 1), lbg=1, ubg=1)
+    context = Context(linear_solver=solver)
+    move = next(Newton(then=None).moves(Iterate.at(problem), context))
+    assert move.iterate.x == pytest.approx(np.append(np.ones(n), n) / (n + 1))
+    assert context.usage["linear_solver"].calls == 1
 
 
 def test_inequalities_without_an_objective():

@@ -8,6 +8,7 @@ from scipy import sparse
 from degenopt import InputError, from_numpy, solve
 from degenopt.protocols import Context, Iterate, QuadraticProgram, SparsePlusLowRank, dense
 from degenopt.testing import FAMILIES
+from degenopt_plugins.qp._exchange import exchange
 from degenopt_plugins.qp.factorization import FactorizationQP
 from support import hs71
 
@@ -124,3 +125,13 @@ def test_a_low_rank_hessian_gives_the_step_of_the_dense_one():
         ours, whole = step(matrix), step(dense(matrix))
         assert (ours.shift > 0, ours.shift) == (is_shifted, whole.shift)
         assert ours.direction == pytest.approx(whole.direction, abs=1e-9)
+
+
+def test_no_exchange_begins_after_the_time_limit():
+    """Projecting (1, 2, 3) on x ≤ 0 takes a second guess of the active rows."""
+    problem = from_numpy(lambda x: np.sum((x - [1, 2, 3]) ** 2), -np.ones(3), upper=0)
+    program = QuadraticProgram(Iterate.at(problem), np.zeros(3), np.full(3, 1e-12))
+    nothing, late = np.zeros(3, bool), Context(time_limit=0)
+    assert exchange(program, nothing, Context()).direction == pytest.approx(np.ones(3))
+    assert exchange(program, nothing, late) is None
+    assert late.usage["linear_solver"].calls == 1

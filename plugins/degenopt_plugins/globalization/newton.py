@@ -1,12 +1,10 @@
 """Newton's method for the constraints alone, within the bounds."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 from attrs import frozen
-from scipy import sparse
-from scipy.linalg import lapack
 
 from degenopt.protocols import (
     Context,
@@ -20,8 +18,7 @@ from degenopt.protocols import (
     largest,
     parameter,
 )
-
-Solve = Callable[[Vector], Vector]
+from degenopt_plugins.globalization._least_squares import LeastSquares, Solve, square_solves
 
 _FRACTION = 0.99  # of the way to a bound that a variable would cross
 # Least squares passes over singular values below a share of the relative violation. Since that
@@ -67,21 +64,25 @@ class Newton:
     then: GlobalizationHook | str | None = "filter"
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        reached = yield from self._stages(iterate, context.tol)
+        reached = yield from self._stages(iterate, LeastSquares(context.linear_solver), context.tol)
         if self.then is not None:
             yield from context.component("globalization", self.then).moves(reached, context)
 
-    def _stages(self, iterate: Iterate, tol: float) -> Generator[Move, None, Iterate]:
+    def _stages(
+        self, iterate: Iterate, squares: LeastSquares, tol: float
+    ) -> Generator[Move, None, Iterate]:
         start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
         if _is_settled(start):
             return start
         for is_damped in (False, True):
             best = yield from _while_gaining(
-                best, _newton(best, is_damped), self.patience * (1 + is_damped), tol
+                best, _newton(best, squares, is_damped), self.patience * (1 + is_damped), tol
             )
             if best.infeasibility <= tol or _is_settled(best):
                 return best
-        last = yield from _while_gaining(start, _levenberg_marquardt(start), 4 * self.patience, tol)
+        last = yield from _while_gaining(
+            start, _levenberg_marquardt(start, squares), 4 * self.patience, tol
+        )
         return min(best, last, key=_excess)
 
 
@@ -115,10 +116,10 @@ def _excess(iterate: Iterate) -> float:
     return math.sqrt(excess.dot(excess))
 
 
-def _newton(iterate: Iterate, is_damped: bool) -> Iterator[Move]:
+def _newton(iterate: Iterate, squares: LeastSquares, is_damped: bool) -> Iterator[Move]:
     system: _Linearization | None = None  # made early only where it must give multipliers
     while True:
-        system = system or _Linearization(iterate)
+        system = system or _Linearization(iterate, squares)
         direction, length = system.correction(iterate), 1.0
         size = system.length(direction)
         while True:
@@ -135,25 +136,29 @@ def _newton(iterate: Iterate, is_damped: bool) -> Iterator[Move]:
             length /= 2
         if trial.is_beside(iterate):
             return
-        system = _Linearization(trial) if trial.gradient.any() else None
+        system = _Linearization(trial, squares) if trial.gradient.any() else None
         iterate = trial.with_multipliers(system.multipliers(trial)) if system else trial
         yield Move(iterate, "newton", 0.0, length)
 
 
-def _levenberg_marquardt(iterate: Iterate) -> Iterator[Move]:
+def _levenberg_marquardt(iterate: Iterate, squares: LeastSquares) -> Iterator[Move]:
     share, problem = _FIRST_SHARE, iterate.form.problem
     is_free = problem.lower < problem.upper
-    while share < _LARGEST_SHARE:
-        rows, step = _unmet_rows(iterate), np.zeros(iterate.x.size)
-        squares = _LeastSquares(iterate.jacobian[rows][:, is_free], _reach(iterate, rows)[is_free])
-        damping = max(share * (before := squares.norm(iterate.violation[rows])), _LEAST_DAMPING)
-        step[is_free] = squares.solver(damping)(-iterate.violation[rows])
-        trial = _within_bounds(iterate, step)
-        if squares.norm(trial.violation[rows]) < before and _is_defined(trial):
-            iterate, share = trial, share / 3
-            yield Move(iterate, "newton", damping**2)
-        else:
+    while True:
+        rows = _unmet_rows(iterate)
+        matrix, violation = iterate.jacobian[rows], iterate.violation[rows]
+        squares.load(matrix, _reach(iterate, matrix, violation) * is_free)
+        before = squares.norm(violation)
+        while True:
+            if share >= _LARGEST_SHARE:
+                return
+            damping = max(share * before, _LEAST_DAMPING)
+            trial = _within_bounds(iterate, squares.solver(damping)(-violation))
+            if squares.norm(trial.violation[rows]) < before and _is_defined(trial):
+                break
             share = max(4 * share, _MOST_IF_SINGULAR)
+        iterate, share = trial, share / 3
+        yield Move(iterate, "newton", damping**2)
 
 
 def _unmet_rows(iterate: Iterate) -> Indices:
@@ -165,11 +170,11 @@ def _sizes(iterate: Iterate) -> Vector:
     return np.asarray(np.maximum(np.abs(iterate.x), 1.0))
 
 
-def _reach(iterate: Iterate, rows: Indices) -> Vector:
+def _reach(iterate: Iterate, matrix: Matrix, violation: Vector) -> Vector:
     """The sizes, less for variables that descent drives into a bound (Coleman and Li, 1996)."""
-    problem, sizes, matrix = iterate.form.problem, _sizes(iterate), iterate.jacobian[rows]
+    problem, sizes = iterate.form.problem, _sizes(iterate)
     squared_norms = (matrix * matrix).dot(sizes * sizes) + 1e-300
-    slopes = (iterate.violation[rows] / squared_norms) @ matrix
+    slopes = (violation / squared_norms) @ matrix
     room = np.where(slopes > 0, iterate.x - problem.lower, problem.upper - iterate.x)
     return np.asarray(sizes * np.sqrt(np.clip(room / sizes, _LEAST_ROOM, 1.0)))
 
@@ -190,12 +195,12 @@ def _within_bounds(iterate: Iterate, step: Vector) -> Iterate:
 class _Linearization:
     """The Jacobian of the equalities and the violated inequalities, factorized."""
 
-    def __init__(self, iterate: Iterate) -> None:
-        problem, self._rows, self._sizes = (
-            iterate.form.problem,
-            _unmet_rows(iterate),
-            _sizes(iterate),
-        )
+    _solve: Solve
+
+    def __init__(self, iterate: Iterate, squares: LeastSquares) -> None:
+        problem, self._squares = iterate.form.problem, squares
+        self._rows, self._sizes = _unmet_rows(iterate), _sizes(iterate)
+        self._matrix = iterate.jacobian[self._rows]
         self._factorize(iterate, problem.lower < problem.upper)
         for _ in range(_ROUNDS):  # other variables may make up for one that a bound stops
             if self._is_square:
@@ -208,20 +213,20 @@ class _Linearization:
 
     def _factorize(self, iterate: Iterate, is_free: Mask) -> None:
         self._is_free, self._is_square = is_free, False
-        matrix = iterate.jacobian[self._rows]
-        matrix = matrix if is_free.all() else matrix[:, is_free]
-        if matrix.shape[0] == matrix.shape[1] and (solves := _lu(matrix)):
-            self._solve, self._solve_transposed = solves
+        if self._rows.size == np.count_nonzero(is_free) and (
+            solves := square_solves(self._matrix if is_free.all() else self._matrix[:, is_free])
+        ):
+            solve, self._solve_transposed = solves
+            self._solve = lambda rhs: _spread(solve(rhs), is_free)
             self._is_square = self.length(self.correction(iterate)) < _SINGULAR
         if not self._is_square:
-            squares = _LeastSquares(matrix, self._sizes[is_free])
+            squares = self._squares
+            squares.load(self._matrix, self._sizes * is_free)
             damping = _SHARE_IF_SINGULAR * squares.norm(iterate.violation[self._rows])
             self._solve = squares.solver(min(max(damping, _LEAST_DAMPING), _MOST_IF_SINGULAR))
 
     def correction(self, point: Iterate) -> Vector:
-        step = np.zeros(point.x.size)
-        step[self._is_free] = self._solve(-point.violation[self._rows])
-        return step
+        return self._solve(-point.violation[self._rows])
 
     def length(self, step: Vector) -> float:
         relative = step / self._sizes
@@ -235,51 +240,8 @@ class _Linearization:
         return result
 
 
-def _lu(matrix: Matrix) -> tuple[Solve, Solve] | None:
-    """The solves with a square matrix and with its transpose; None if it is singular."""
-    if isinstance(matrix, np.ndarray):
-        factors, pivots, info = lapack.dgetrf(matrix)
-        if info:
-            return None
-        return (
-            lambda rhs: lapack.dgetrs(factors, pivots, rhs)[0],
-            lambda rhs: lapack.dgetrs(factors, pivots, rhs, 1)[0],
-        )
-    from scipy.sparse.csgraph import structural_rank
-    from scipy.sparse.linalg import splu
-
-    matrix = matrix.tocsc()
-    matrix.eliminate_zeros()
-    # SuperLU is not safe on a matrix that is singular by its pattern.
-    if not np.isfinite(matrix.data).all() or structural_rank(matrix) < matrix.shape[0]:
-        return None
-    try:
-        factors = splu(matrix)
-    except RuntimeError:
-        return None
-    return factors.solve, lambda rhs: factors.solve(rhs, "T")
-
-
-class _LeastSquares:
-    """A matrix with its columns multiplied by the variables' sizes, and rows of length 1."""
-
-    def __init__(self, matrix: Matrix, sizes: Vector) -> None:
-        scaled = matrix * sizes
-        self._sizes, self._norms = sizes, np.sqrt((scaled * scaled).sum(axis=1))
-        self._norms[self._norms == 0] = 1.0
-        self._matrix = scaled / self._norms[:, None]
-
-    def norm(self, violation: Vector) -> float:
-        return float(np.linalg.norm(violation / self._norms))
-
-    def solver(self, damping: float) -> Solve:
-        """By [δI, Aᵀ; A, −δI], which does not square the condition."""
-        matrix, (m, n) = self._matrix, self._matrix.shape
-        if isinstance(matrix, np.ndarray):
-            whole = np.block([[damping * np.eye(n), matrix.T], [matrix, -damping * np.eye(m)]])
-        else:
-            upper, lower = (damping * sparse.eye_array(it) for it in (n, m))
-            whole = sparse.block_array([[upper, matrix.T], [matrix, -lower]], format="csc")
-        if (solves := _lu(whole)) is None:
-            return lambda rhs: np.full(n, math.nan)
-        return lambda rhs: self._sizes * solves[0](np.append(np.zeros(n), rhs / self._norms))[:n]
+def _spread(values: Vector, is_free: Mask) -> Vector:
+    """A step of the free variables as one of all."""
+    step = np.zeros(is_free.size)
+    step[is_free] = values
+    return step

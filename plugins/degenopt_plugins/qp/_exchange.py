@@ -47,5 +47,7 @@ def exchange(
         setbacks, fewest = setbacks + (count >= fewest), min(fewest, count)
         if setbacks > _MOST_SETBACKS or (movable is not None and (wrong & ~movable).any()):
             break
+        if not context.time_left:
+            break
         working = working ^ wrong
     return nearest
