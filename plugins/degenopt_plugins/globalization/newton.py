@@ -144,21 +144,19 @@ def _newton(iterate: Iterate, squares: LeastSquares, is_damped: bool) -> Iterato
 def _levenberg_marquardt(iterate: Iterate, squares: LeastSquares) -> Iterator[Move]:
     share, problem = _FIRST_SHARE, iterate.form.problem
     is_free = problem.lower < problem.upper
-    while True:
+    while share < _LARGEST_SHARE:
         rows = _unmet_rows(iterate)
         matrix, violation = iterate.jacobian[rows], iterate.violation[rows]
         squares.load(matrix, _reach(iterate, matrix, violation) * is_free)
         before = squares.norm(violation)
-        while True:
-            if share >= _LARGEST_SHARE:
-                return
+        while share < _LARGEST_SHARE:  # a refused step keeps its matrix, and gets more damping
             damping = max(share * before, _LEAST_DAMPING)
             trial = _within_bounds(iterate, squares.solver(damping)(-violation))
             if squares.norm(trial.violation[rows]) < before and _is_defined(trial):
+                iterate, share = trial, share / 3
+                yield Move(iterate, "newton", damping**2)
                 break
             share = max(4 * share, _MOST_IF_SINGULAR)
-        iterate, share = trial, share / 3
-        yield Move(iterate, "newton", damping**2)
 
 
 def _unmet_rows(iterate: Iterate) -> Indices:
