@@ -7,7 +7,7 @@ from scipy import sparse
 
 from degenopt import from_casadi, from_numpy, solve
 from degenopt_plugins.linear_solver.by_size import BySize
-from degenopt_plugins.linear_solver.feral import Feral
+from degenopt_plugins.linear_solver.feral import _SOLVERS, Feral
 from degenopt_plugins.linear_solver.qdldl import Qdldl
 
 
@@ -59,6 +59,22 @@ def test_pivoting_takes_over_where_qdldl_is_inaccurate(solver):
     factors = solver.factorize(upper, n, None)
     assert error(factors) < 1e-3
     assert factors.negatives == n
+
+
+def test_a_banded_system_stays_sparse_when_its_bounds_become_active():
+    """States, controls and one parameter: the factor is a band with a border."""
+    m = 300
+    states = sparse.diags_array([-0.67, 1.0, -0.33], offsets=[-2, -1, 0], shape=(m, m))
+    rows = sparse.hstack([states, sparse.eye_array(m), np.linspace(1e-3, 1, m)[:, None]])
+    factors = None
+    for is_active in (np.arange(m) % 2 == 1, np.full(m, True)):
+        weights = np.where(is_active, 1e18, 1e-3)
+        hessian = sparse.diags_array(np.r_[weights, weights, 1])
+        blocks = [[hessian, rows.T], [None, -1e-14 * sparse.eye_array(m)]]
+        upper = sparse.block_array(blocks, format="csc")
+        factors = Feral().factorize(upper, 2 * m + 1, factors)
+    assert factors.negatives == m
+    assert _SOLVERS.of(factors).factor_nnz < 10 * upper.nnz
 
 
 def test_regularization_does_not_decide_the_inertia():

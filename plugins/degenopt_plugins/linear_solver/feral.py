@@ -39,7 +39,10 @@ class _Solvers(threading.local):
 
         if weakref.ref(owner) not in self._by_owner:
             self._free_orphans()
-            self._by_owner[weakref.ref(owner, self._free_orphans)] = feral.Solver(parallel=False)
+            # A bound that becomes active raises a diagonal entry by 20 orders. In a scaling kept
+            # from before, pivot after pivot is then put off, until the last front is dense.
+            solver = feral.Solver(parallel=False, mc64_cache=False)
+            self._by_owner[weakref.ref(owner, self._free_orphans)] = solver
         return self._by_owner[weakref.ref(owner)]
 
     def _free_orphans(self, _: object = None) -> None:
