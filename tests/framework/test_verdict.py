@@ -1,5 +1,6 @@
 """The verdict depends on the point alone, and no guise of a problem fools it."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,6 +12,7 @@ from degenopt import (
     Scaling,
     check_optimality,
     diagnose,
+    from_casadi,
     from_numpy,
     minimize,
     polish,
@@ -128,6 +130,33 @@ def test_a_maximum_is_left(constant, origin):
         constraints=lambda x: 4 - np.sum((x - origin) ** 2),
     )
     assert solve(problem).objective - constant == pytest.approx(2.25, abs=1e-6)
+
+
+def on_a_paraboloid(flat, others, is_rotated, multiplier, power):
+    """On v = |t|² the objective is t₁ᵖ·|t|² + |w|², and all at 0 is a KKT point."""
+    n, rng = flat + 1 + others, np.random.default_rng(flat)
+    x, origin = ca.SX.sym("x", n), rng.normal(size=n)
+    z = np.linalg.qr(rng.normal(size=(n, n)))[0] @ (x - origin) if is_rotated else x - origin
+    t, v, w = z[:flat], z[flat], z[flat + 1 :]
+    row = v - ca.sumsqr(t)
+    nlp = {"x": x, "f": t[0] ** power * v + ca.sumsqr(w) - multiplier * row, "g": row}
+    return from_casadi(nlp, origin, lbg=0, ubg=0, lbx=origin - 1, ubx=origin + 1)
+
+
+@pytest.mark.parametrize("flat", [1, 2, 3])
+@pytest.mark.parametrize(("others", "is_rotated"), [(2, False), (2, True), (120, False)])
+@pytest.mark.parametrize("multiplier", [0.0, 1.5])
+def test_an_inflection_along_a_curved_constraint(flat, others, is_rotated, multiplier):
+    saddle, minimum = (on_a_paraboloid(flat, others, is_rotated, multiplier, p) for p in (1, 2))
+    assert check_optimality(minimum, minimum.x0, [multiplier])
+    assert saddle.objective(check_optimality(saddle, saddle.x0, [multiplier]).better) < 0
+
+
+def test_a_run_leaves_such_an_inflection():
+    """The rows make the objective −x₀⁵."""
+    x = ca.SX.sym("x", 3)
+    nlp = {"x": x, "f": -x[0] * x[2], "g": x[1:] - x[:2] ** 2}
+    assert solve(from_casadi(nlp, [0, 0, 0], lbg=0, ubg=0, lbx=-1, ubx=1)).x == pytest.approx(1)
 
 
 def test_all_that_judge_agree_on_an_inflection():

@@ -23,6 +23,7 @@ _SOFTNESS_IF_DIFFERENCED = 1e-9  # and so do rows that differ only by their erro
 _FLAT = 1e-7  # a curvature that the error in the multipliers can explain
 _FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
 _LEAST_SHIFT = 1e-10  # keeps Newton's step finite along a flat direction
+_STIFF = 1.0  # a shift that leaves no direction flat
 _EXCHANGES = 4  # of active rows for Newton's step; more would be needed only far from a solution
 _MOST_FACES = 8  # the least curvature on a cone is NP-hard to find, so the search is cut off
 _INVERSE_ITERATIONS = 3  # for a flat direction; a negative one, with its larger shift, gets 30
@@ -113,9 +114,17 @@ class LocalModel:
         scale = np.where(self._is_vanishing & (not is_finest), unit, np.minimum(unit, 1.0))
         return np.asarray(np.maximum(accuracy * scale, ULPS * EPSILON * np.abs(self.here.x)))
 
-    def correction(self, gaps: Vector) -> Vector:
-        """The move that closes these gaps in the rows that the latest ray holds."""
-        return self._system.solve(np.zeros(self.here.x.size), -gaps)[0]
+    def correction(self, gaps: Vector, longest: float = math.inf) -> Vector:
+        """The move that closes these gaps in the rows that the latest ray holds.
+
+        It is the one of least curvature, which can run far along a flat direction. Once it exceeds
+        `longest`, the Hessian is shifted so much that corrections are about the shortest moves.
+        """
+        move = self._system.solve(np.zeros(self.here.x.size), -gaps)[0]
+        if largest(move) > longest and self._shift is not None and self._shift < _STIFF:
+            self._factorize(self._held, self._shift + _STIFF)
+            return self.correction(gaps)
+        return move
 
     def projection(self, rows: Mask) -> Vector:
         """The move that brings these rows to zero."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Vector, largest, magnitudes
+from degenopt._arrays import EPSILON, Vector, largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 from degenopt._verdict.conditions import SPACINGS, ULPS, Conditions
@@ -18,6 +18,7 @@ from degenopt._verdict.local_model import ZERO, LocalModel, Ray
 _GROWTH = 4.0  # from one trial length to the next; its square where the last was level
 _FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
 _CORRECTIONS = 8  # of a trial point, back to the held rows
+_LONGEST_CORRECTION = 0.5  # beside a move along the held rows, of which it is a second-order term
 _PRICE_MARGIN = 1e3  # on a new violation: where rows are dependent, their multipliers underprice it
 _CONTRACTION = 0.1  # of the violation in one Newton step; at a double root it is 0.25
 _REGULAR = 2.0  # a best multiple of Newton's step that a simple root stays below
@@ -154,18 +155,18 @@ class Search:
             wanted = here.values * max(1 - length * is_newtons, 0.0)
             rise = trial.objective - here.objective  # with what the corrections will add:
             rise += (ray.multipliers * ray.held).dot(trial.values - wanted)
-            if not -math.inf < rise <= lowest + self._blur:
-                if (
-                    is_newtons
-                    and last is here.x
-                    and self._size(trial.x - last, self._tol) > _GROWTH
-                ):
+            move = trial.x - here.x  # it gives a slope of about its size, on which x is rounded
+            blur = self._blur + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
+            if not -math.inf < rise <= lowest + blur:
+                if is_newtons and last is here.x and self._size(move, self._tol) > _GROWTH:
                     length /= _GROWTH  # the step may only have been too long
                     continue
                 break
-            is_level = rise >= -self._blur and not 1 / _GROWTH**2 < length < 1
+            is_level = rise >= -blur and not 1 / _GROWTH**2 < length < 1
             lowest, last, length = min(lowest, rise), trial.x, length * _GROWTH ** (1 + is_level)
-            trial, distance = self._corrected(trial, ray, wanted), largest((last - here.x) / reach)
+            distance = largest(move / reach)
+            longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
+            trial = self._corrected(trial, ray, wanted, longest)
             if (gain := self._gain(trial)) > most:
                 best, most = trial, gain
             elif (
@@ -179,13 +180,13 @@ class Search:
         is_distinct = best is not None and self._size(best.x - here.x, self._tol) > 1
         return best if is_distinct and most > self._noise() else None
 
-    def _corrected(self, trial: Iterate, ray: Ray, wanted: Vector) -> Iterate:
+    def _corrected(self, trial: Iterate, ray: Ray, wanted: Vector, longest: float) -> Iterate:
         previous = math.inf
         for _ in range(_CORRECTIONS):
             size = largest(gaps := np.where(ray.held, trial.values - wanted, 0.0))
             if (np.abs(gaps) <= self._model.rounding).all() or not size < previous / 2:
                 break
-            trial = trial.moved(trial.x + self._model.correction(gaps), trial.multipliers)
+            trial = trial.moved(trial.x + self._model.correction(gaps, longest), trial.multipliers)
             previous = size
         return trial
 
