@@ -32,6 +32,7 @@ from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import DROPPED, Factorization, LinearSolver, NewtonSystem
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._form.rank import nearly_dependent_rows
+from degenopt._form.sparse_lu import SparseLU
 from degenopt._form.standard import StandardForm
 from degenopt._form.values import ActiveSets, LinearProgram, LPSolution, Move, Stabilization, Step
 from degenopt._method.context import Context
@@ -75,6 +76,7 @@ __all__ = [
     "Pairs",
     "QPBackend",
     "QuadraticProgram",
+    "SparseLU",
     "SparsePlusLowRank",
     "Stabilization",
     "StabilizedSubproblem",

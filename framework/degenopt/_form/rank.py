@@ -1,11 +1,10 @@
 """A fast numerical screen for dependent rows in a matrix, and a solve that tolerates them."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Mask, Matrix, Vector
+from degenopt._form.sparse_lu import SparseLU
 
 _DEPENDENT_SINGULAR_VALUE = 1e-11  # below it, rows of size 1 count as dependent
 _CORRECTIONS = 2  # repeating the solve removes the effect of its damping
@@ -39,9 +38,7 @@ def shortest_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
     return move
 
 
-def _damped(matrix: sparse.csr_array, damping: float) -> Any:
+def _damped(matrix: sparse.csr_array, damping: float) -> SparseLU:
     """The factors of [δI, Aᵀ; A, −δI]."""
-    from scipy.sparse.linalg import splu
-
     lower, upper = (damping * sparse.eye_array(size) for size in matrix.shape)
-    return splu(sparse.block_array([[upper, matrix.T], [matrix, -lower]], format="csc"))
+    return SparseLU(sparse.block_array([[upper, matrix.T], [matrix, -lower]], format="csc"))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from degenopt.protocols import Factorization, Indices, LinearSolver, Matrix, Vector
+from degenopt.protocols import Factorization, Indices, LinearSolver, Matrix, SparseLU, Vector
 
 Solve = Callable[[Vector], Vector]
 
@@ -23,7 +23,6 @@ def square_solves(matrix: Matrix) -> tuple[Solve, Solve] | None:
             lambda rhs: lapack.dgetrs(factors, pivots, rhs, 1)[0],
         )
     from scipy.sparse.csgraph import structural_rank
-    from scipy.sparse.linalg import splu
 
     matrix = matrix.tocsc()
     matrix.eliminate_zeros()
@@ -31,17 +30,17 @@ def square_solves(matrix: Matrix) -> tuple[Solve, Solve] | None:
     if not np.isfinite(matrix.data).all() or structural_rank(matrix) < matrix.shape[0]:
         return None
     try:
-        factors = splu(matrix)
+        factors = SparseLU(matrix)
     except RuntimeError:
         return None
-    return factors.solve, lambda rhs: factors.solve(rhs, "T")
+    return factors.solve, lambda rhs: factors.solve(rhs, transposed=True)
 
 
 class LeastSquares:
     """Damped least squares for one matrix after another, by the run's linear solver.
 
-    The system is [δI, Aᵀ; A, −δI], which does not square the condition. An LU factorization of it
-    would fill in wherever one variable enters many rows, as a fitted parameter does.
+    The system is [δI, Aᵀ; A, −δI], which does not square the condition. The solver's analysis of
+    it is kept from step to step.
     """
 
     def __init__(self, solver: LinearSolver) -> None:
