@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from degenopt import from_numpy, solve
+from degenopt import InputError, from_numpy, solve
 from degenopt.protocols import Context, Iterate, Stabilization
 from degenopt_plugins.globalization.barrier import Barrier
 from degenopt_plugins.globalization.line_search import MeritSearch
@@ -13,6 +13,7 @@ from degenopt_plugins.globalization.parts import (
     Armijo,
     BarrierStep,
     InteriorPoint,
+    Monotone,
     Penalty,
 )
 from degenopt_plugins.subproblem.extrapolated import Extrapolated
@@ -85,3 +86,19 @@ def test_auto_is_fast_at_a_critical_multiplier(multiplier):
     result = solve(problem, x0=[1e-2], multipliers=[multiplier], tol=1e-12)
     assert result.success
     assert result.iterations <= 5
+
+
+@pytest.mark.parametrize(
+    ("hook", "name", "wrong"),
+    [
+        (Barrier, "step", 3),
+        (Barrier, "rule", Monotone),
+        (Barrier, "rule", "adaptive"),
+        (Barrier, "acceptance", Armijo(1.0)),
+        (MeritSearch, "penalty", 0.1),
+        (MethodOfMultipliers, "acceptance", "filter"),
+    ],
+)
+def test_a_part_of_the_wrong_kind_is_named_at_once(hook, name, wrong):
+    with pytest.raises(InputError, match=f"{hook.__name__}: {name} must be"):
+        hook(**{name: wrong})

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, Vector, largest, parameter
 from degenopt_plugins.globalization._informed import Informed
+from degenopt_plugins.globalization._validators import is_a_rule, makes_a_part
 from degenopt_plugins.globalization.parts import (
     LEAST_WEIGHT,
     STANDSTILL,
@@ -75,11 +76,15 @@ class Barrier:
     margin: float = parameter(1e-2, "(0, 0.5)")
     elastic: bool = field(default=False, kw_only=True)
     continues: bool = field(default=False, kw_only=True)
-    rule: BarrierRule = field(factory=Monotone, kw_only=True)
-    acceptance: Callable[[float], Armijo] = field(default=Filter, kw_only=True)
-    penalty: Callable[[Iterate, float], Penalty] = field(default=Penalty, kw_only=True)
+    rule: BarrierRule = field(factory=Monotone, kw_only=True, validator=is_a_rule)
+    acceptance: Callable[[float], Armijo] = field(
+        default=Filter, kw_only=True, validator=makes_a_part
+    )
+    penalty: Callable[[Iterate, float], Penalty] = field(
+        default=Penalty, kw_only=True, validator=makes_a_part
+    )
     step: Callable[[InteriorPoint, float, Penalty], BarrierStep] = field(
-        default=BarrierStep, kw_only=True
+        default=BarrierStep, kw_only=True, validator=makes_a_part
     )
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:

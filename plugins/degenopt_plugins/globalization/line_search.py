@@ -8,6 +8,7 @@ from attrs import field, frozen
 from degenopt.protocols import Context, Iterate, Move, parameter
 from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
+from degenopt_plugins.globalization._validators import makes_a_part
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Filter, Penalty
 
 
@@ -21,8 +22,12 @@ class MeritSearch:
     """
 
     weight: float = parameter(1e-2, "(0, inf)")
-    acceptance: Callable[[float], Armijo] = field(default=Armijo, kw_only=True)
-    penalty: Callable[[Iterate, float], Penalty] = field(default=Penalty, kw_only=True)
+    acceptance: Callable[[float], Armijo] = field(
+        default=Armijo, kw_only=True, validator=makes_a_part
+    )
+    penalty: Callable[[Iterate, float], Penalty] = field(
+        default=Penalty, kw_only=True, validator=makes_a_part
+    )
 
     _phase: ClassVar[str] = "merit"
 
@@ -43,6 +48,8 @@ class MeritSearch:
 class FilterSearch(MeritSearch):
     """The merit search, which also takes any point that a filter accepts."""
 
-    acceptance: Callable[[float], Armijo] = field(default=Filter, kw_only=True)
+    acceptance: Callable[[float], Armijo] = field(
+        default=Filter, kw_only=True, validator=makes_a_part
+    )
 
     _phase: ClassVar[str] = "filter"

@@ -9,6 +9,7 @@ from attrs import field, frozen
 from degenopt.protocols import Context, Iterate, Move, largest, parameter
 from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
+from degenopt_plugins.globalization._validators import makes_a_part
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Penalty
 
 _INNER_ITERATIONS = 50  # after so many, the multipliers are updated in any case
@@ -39,8 +40,12 @@ class MethodOfMultipliers:
     weight: float = parameter(0.1, "(0, inf)")
     progress: float = parameter(0.25, "(0, 1)")
     safeguard: float = parameter(1e10, "(0, inf]")
-    acceptance: Callable[[float], Armijo] = field(default=Armijo, kw_only=True)
-    penalty: Callable[[Iterate, float], Penalty] = field(default=Penalty, kw_only=True)
+    acceptance: Callable[[float], Armijo] = field(
+        default=Armijo, kw_only=True, validator=makes_a_part
+    )
+    penalty: Callable[[Iterate, float], Penalty] = field(
+        default=Penalty, kw_only=True, validator=makes_a_part
+    )
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         penalty, previous, standstill = self.penalty(iterate, self.weight), math.inf, 0
