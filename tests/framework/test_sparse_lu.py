@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from degenopt import InputError
 from degenopt.protocols import SparseLU, nearly_dependent_rows
 
 STAGES = 2000
@@ -34,6 +35,13 @@ def test_a_sum_that_other_rows_imply_is_found_with_them():
     assert (nearly_dependent_rows(matrix, 1e-9) == np.append(half, True)).all()
 
 
-def test_a_singular_matrix_is_refused():
+def test_wrong_shapes_are_named():
+    with pytest.raises(InputError, match="square sparse"):
+        SparseLU(stages().tocsr()[1:])
+    with pytest.raises(InputError, match=f"{STAGES} rows"):
+        SparseLU(stages()).solve([1.0, 2.0])
+
+
+def test_a_zero_pivot_is_refused():
     with pytest.raises(RuntimeError, match="singular"):
         SparseLU(sparse.csr_array(np.ones((2, 2))))

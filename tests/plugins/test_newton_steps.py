@@ -77,6 +77,17 @@ def test_a_banded_system_stays_sparse_when_its_bounds_become_active():
     assert _SOLVERS.of(factors).factor_nnz < 10 * upper.nnz
 
 
+@pytest.mark.parametrize(("curvature", "is_asked"), [(1e-30, False), (1e-12, False), (1e-3, True)])
+def test_flat_variables_in_dense_rows_are_not_pivoted_on(monkeypatch, curvature, is_asked):
+    """Two equal budgets and no objective: the search for pivots would take cubic time."""
+    n, asked = 2000, []
+    monkeypatch.setattr(Qdldl, "factorize", lambda *_: None)
+    monkeypatch.setattr(Feral, "factorize", lambda *arguments: asked.append(arguments))
+    blocks = [[curvature * sparse.eye_array(n), np.ones((n, 2))], [None, -sparse.eye_array(2)]]
+    BySize().factorize(sparse.block_array(blocks, format="csc"), n, None)
+    assert bool(asked) == is_asked
+
+
 def test_regularization_does_not_decide_the_inertia():
     """The row leaves no direction to move in, unless it is softened to 10⁻¹¹."""
     n = 200

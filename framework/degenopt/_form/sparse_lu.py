@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Mask, Vector
+from degenopt._errors import InputError
 
 _DENSE = 10.0  # times √n entries, as for COLAMD
 _LEAST_DENSE = 300  # entries; a shorter row cannot cause much fill
@@ -13,7 +14,9 @@ _PIECE = 8  # entries of a stretched row: more make the band wider, and fewer ma
 
 
 class SparseLU:
-    """The factors of a square sparse matrix. A singular one raises `RuntimeError`.
+    """The factors of a square sparse matrix. A pivot of exactly 0 raises `RuntimeError`.
+
+    Rounding can hide one, so a singular matrix may instead give huge solutions.
 
     Once partial pivoting picks a dense row, such as a sum over all stages, every later row fills
     in. So such a row is stretched into a chain of partial sums (Grcar, 1990).
@@ -22,7 +25,9 @@ class SparseLU:
     def __init__(self, matrix: sparse.csr_array | sparse.csc_array) -> None:
         from scipy.sparse.linalg import splu
 
-        matrix = matrix.tocsc()
+        if not sparse.issparse(matrix) or not 0 < matrix.shape[0] == matrix.shape[-1]:
+            raise InputError(f"SparseLU needs a square sparse matrix, got {matrix!r:.120}")
+        matrix = matrix.tocsc().astype(float, copy=False)
         self._size = n = matrix.shape[0]
         most = max(_DENSE * math.sqrt(n), _LEAST_DENSE)
         is_dense = np.bincount(matrix.indices, minlength=n) > most
@@ -37,6 +42,8 @@ class SparseLU:
 
     def solve(self, rhs: Vector, transposed: bool = False) -> Vector:
         """The solution for one right-hand side, or for each column."""
+        if (rhs := np.asarray(rhs)).shape[:1] != (self._size,):
+            raise InputError(f"rhs must have {self._size} rows, got shape {rhs.shape}")
         if added := self._factors.shape[0] - self._size:
             rhs = np.concatenate((rhs, np.zeros((added, *rhs.shape[1:]))))
         return np.asarray(self._factors.solve(rhs, "T" if transposed else "N")[: self._size])

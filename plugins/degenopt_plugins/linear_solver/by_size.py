@@ -12,6 +12,8 @@ from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 _DENSE, _FAST, _PIVOTING = Lapack(), Qdldl(), Feral()
 _FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
+_LEAST_PIVOT = 1e-8  # beside its column: feral puts a smaller one off
+_MOST_STRANDED = 500  # variables, whose dense front takes milliseconds; its cost is cubic
 _FIRST_SPELL = 4  # factorizations with pivoting, before the fast solver is tried again
 
 
@@ -71,14 +73,32 @@ class _Watched:
         return pivoted
 
     def _pivot(self) -> bool:
-        """Change over to feral, unless that has been tried on this matrix or fails."""
+        """Change over to feral, unless that has been tried on this matrix, is hopeless or fails."""
         may_pivot, self._may_pivot = self._may_pivot, False
-        factors = (
-            _PIVOTING.factorize(self._upper, self._primal, self._pivoted) if may_pivot else None
-        )
+        if not may_pivot or _stranded_variables(self._upper, self._primal) > _MOST_STRANDED:
+            return False
+        factors = _PIVOTING.factorize(self._upper, self._primal, self._pivoted)
         if factors is not None:
             self._current = self._pivoted = factors
         return factors is not None
+
+
+def _stranded_variables(upper: sparse.csc_array, primal: int) -> int:
+    """How many have sizeable entries only in long rows, beyond one for each such row.
+
+    Pivoting can only put them off to one dense last front, which is then all but singular.
+    """
+    size, lengths = upper.shape[0], np.diff(upper.indptr)
+    is_long = (lengths > _MOST_STRANDED) & (np.arange(size) >= primal)
+    if not is_long.any():
+        return 0
+    columns, sizes = np.repeat(np.arange(size), lengths), np.abs(upper.data)
+    in_long_rows, elsewhere = np.zeros(size), np.zeros(size)
+    np.maximum.at(in_long_rows, upper.indices, sizes * is_long[columns])
+    for ends in (upper.indices, columns):
+        np.maximum.at(elsewhere, ends, sizes * ~is_long[columns])
+    is_stranded = (elsewhere < _LEAST_PIVOT * in_long_rows)[:primal]
+    return int(is_stranded.sum() - is_long.sum())
 
 
 class _Spell:
