@@ -92,6 +92,8 @@ def test_auto_is_fast_at_a_critical_multiplier(multiplier):
     ("hook", "name", "wrong"),
     [
         (Barrier, "step", 3),
+        (Barrier, "step", Penalty),
+        (Barrier, "acceptance", Penalty),
         (Barrier, "rule", Monotone),
         (Barrier, "rule", "adaptive"),
         (Barrier, "acceptance", Armijo(1.0)),

@@ -9,10 +9,16 @@ from degenopt import InputError
 
 
 def makes_a_part(hook: object, attribute: "Attribute[Any]", maker: object) -> None:
-    if not callable(maker):
+    default: Any = attribute.default
+    if maker is default:
+        return
+    names = [
+        it.name for it in inspect.signature(default).parameters.values() if it.default is it.empty
+    ]
+    if not _takes(maker, len(names)):
         raise InputError(
-            f"{type(hook).__name__}: {attribute.name} must be a class or a function, which makes "
-            f"that part anew for each run, got {maker!r}"
+            f"{type(hook).__name__}: {attribute.name} must be a class or a function that makes the "
+            f"part for each run, as {default.__name__}({', '.join(names)}) does, got {maker!r}"
         )
 
 
@@ -26,3 +32,13 @@ def is_a_rule(hook: object, attribute: "Attribute[Any]", rule: object) -> None:
             f"{type(hook).__name__}: {attribute.name} must be an object with a method `update`, "
             f"such as Monotone(), got {rule!r}"
         )
+
+
+def _takes(function: Any, arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function may not tell
+        pass
+    return True
