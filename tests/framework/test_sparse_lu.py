@@ -35,6 +35,10 @@ def test_a_sum_that_other_rows_imply_is_found_with_them():
     assert (nearly_dependent_rows(matrix, 1e-9) == np.append(half, True)).all()
 
 
+def test_an_empty_system_has_an_empty_solution():
+    assert SparseLU(sparse.csr_array((0, 0))).solve(np.zeros(0)).shape == (0,)
+
+
 def test_wrong_shapes_are_named():
     with pytest.raises(InputError, match="square sparse"):
         SparseLU(stages().tocsr()[1:])

@@ -25,7 +25,7 @@ class SparseLU:
     def __init__(self, matrix: sparse.csr_array | sparse.csc_array) -> None:
         from scipy.sparse.linalg import splu
 
-        if not sparse.issparse(matrix) or not 0 < matrix.shape[0] == matrix.shape[-1]:
+        if not sparse.issparse(matrix) or matrix.shape != (matrix.shape[0],) * 2:
             raise InputError(f"SparseLU needs a square sparse matrix, got {matrix!r:.120}")
         matrix = matrix.tocsc().astype(float, copy=False)
         self._size = n = matrix.shape[0]
