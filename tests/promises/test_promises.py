@@ -8,6 +8,7 @@ import inspect
 import json
 import re
 from functools import reduce
+from importlib.metadata import version
 from pathlib import Path
 
 import attrs
@@ -18,7 +19,7 @@ from degenopt._cli import main
 from support import WORKSHOP
 
 HERE = Path(__file__).parent
-RELEASES = "0.1.0", "0.2.0"
+RELEASES = "0.1.0", "0.2.0", "0.3.0"
 TEXT = "".join((HERE / f"released_{it}.txt").read_text() for it in RELEASES)
 LINES = sorted({it for it in TEXT.splitlines() if not it.startswith("#")})
 
@@ -96,8 +97,9 @@ def test_stored_json_opens_and_today_has_all_its_fields(command, release, capsys
 def test_a_stored_comparison_opens_and_is_not_mixed_with_new_rows(release, tmp_path):
     for name in ("rows.csv", "settings.json"):
         (tmp_path / name).write_bytes((HERE / f"stored_{release}" / name).read_bytes())
+    is_current = release == version("degenopt")  # any other version is another setting in itself
     with pytest.raises(degenopt.InputError, match="other settings"):
-        degenopt.compare(WORKSHOP, ["auto"], tmp_path)
+        degenopt.compare(WORKSHOP, ["auto"], tmp_path, tol=1e-6 if is_current else 1e-8)
     comparison = degenopt.Comparison.read(tmp_path)
     assert [(it["method"], it["iterations"]) for it in comparison.rows] == [
         ("ipopt", 16),
