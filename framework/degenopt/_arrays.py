@@ -1,11 +1,13 @@
 """Array types, and the few helpers that treat dense and sparse matrices alike."""
 
-import copy
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.lapack import dlange
+
+from degenopt._lazy import shallow_copy
 
 Vector: TypeAlias = NDArray[Any]  # of float64, which NumPy's own annotations do not keep track of
 Mask: TypeAlias = NDArray[np.bool_]
@@ -13,6 +15,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Vector | sparse.csr_array
 
 EPSILON = float(np.finfo(float).eps)
+_SHORT = 128  # entries, up to which one call of LAPACK is faster than two of NumPy
 
 
 def is_small(variables: int, constraints: int) -> bool:
@@ -22,10 +25,11 @@ def is_small(variables: int, constraints: int) -> bool:
 
 def largest(vector: Vector) -> float:
     """The maximum norm: zero for an empty vector, NaN if an entry is NaN."""
-    if not vector.size:
-        return 0.0
+    if vector.size <= _SHORT:
+        size: float = dlange("M", vector)
+        return size
     sizes = np.abs(vector)
-    size: float = sizes.item(sizes.argmax())  # much faster than max() when short
+    size = sizes.item(sizes.argmax())
     return size
 
 
@@ -57,23 +61,32 @@ def entries(matrix: Matrix) -> Vector:
     return matrix.ravel() if isinstance(matrix, np.ndarray) else np.asarray(matrix.data)
 
 
+def rows_of(matrix: sparse.csr_array) -> Indices:
+    """The row of each stored entry."""
+    if pattern := getattr(matrix, "pattern", None):
+        return pattern.rows  # type: ignore[no-any-return]
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def maxima(indices: Indices, values: Vector, size: int) -> Vector:
+    """The largest of the values that belong to each index below `size`, and at least 0."""
+    result = np.zeros(size)
+    np.maximum.at(result, indices, values)
+    return result
+
+
 def row_sizes(matrix: Matrix) -> Vector:
     """The maximum norm of each row."""
     if isinstance(matrix, np.ndarray):
-        return np.asarray(np.abs(matrix).max(axis=1, initial=0.0))
-    sizes = np.zeros(matrix.shape[0])
-    filled = np.diff(matrix.indptr) > 0
-    sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
-    return sizes
+        return np.asarray(np.maximum.reduce(np.abs(matrix), 1, initial=0.0))
+    return maxima(rows_of(matrix), np.abs(matrix.data), matrix.indptr.size - 1)
 
 
 def column_sizes(matrix: Matrix) -> Vector:
     """The maximum norm of each column."""
     if isinstance(matrix, np.ndarray):
         return row_sizes(matrix.T)
-    sizes = np.zeros(matrix.shape[1])
-    np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
-    return sizes
+    return maxima(matrix.indices, np.abs(matrix.data), matrix.shape[1])
 
 
 def scale_in_place(matrix: Matrix, columns: Vector, rows: Vector | None = None) -> Matrix:
@@ -83,7 +96,7 @@ def scale_in_place(matrix: Matrix, columns: Vector, rows: Vector | None = None) 
     else:
         matrix.data *= columns[matrix.indices]
         if rows is not None:
-            matrix.data *= np.repeat(rows, np.diff(matrix.indptr))
+            matrix.data *= rows[rows_of(matrix)]
     return matrix
 
 
@@ -100,8 +113,7 @@ def nonzeros(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
         rows, columns = matrix.nonzero()
         return rows, columns, matrix[rows, columns]
     kept = matrix.data.nonzero()[0]
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return rows[kept], matrix.indices[kept].astype(np.intp), matrix.data[kept]
+    return rows_of(matrix)[kept], matrix.indices[kept].astype(np.intp), matrix.data[kept]
 
 
 def totals(indices: Indices, values: Vector, size: int) -> Vector:
@@ -122,13 +134,6 @@ def distinct(keys: Indices) -> tuple[Indices, Indices]:
 
 def with_entries(pattern: Any, values: Vector) -> Any:
     """A sparse matrix that shares another's index arrays; SciPy's constructor is slow."""
-    matrix = copy.copy(pattern)
+    matrix = shallow_copy(pattern)
     matrix.data = values
     return matrix
-
-
-def same_pattern(one: sparse.csr_array, other: sparse.csr_array) -> bool:
-    return one.indices is other.indices or (
-        one.indptr.tobytes() == other.indptr.tobytes()
-        and one.indices.tobytes() == other.indices.tobytes()
-    )

@@ -73,17 +73,17 @@ def check_optimality(
 
 def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:
     """The multipliers with the least KKT error, from fits in the point's scaling and in none."""
-    conditions = Conditions(problem, x, np.zeros(problem.m))
+    conditions = Conditions.of(problem, x, np.zeros(problem.m))
     if not problem.m or conditions.error == np.inf:
         return conditions.y
-    best, least = conditions.y, np.inf
-    unscaled = Iterate(form := StandardForm(problem), conditions.at, np.zeros(form.rows))
+    stated, best, least = conditions.stated, conditions.y, np.inf
+    unscaled = Iterate(form := StandardForm.of(stated), conditions.at, np.zeros(form.rows))
     for iterate in (scaled_iterate(conditions, None), unscaled):
         identity = iterate.form.stored(sparse.eye_array(problem.n, format="csr"))
         iterate.form.hessian_source = HessianSource(partial(_constant, identity), False)
         for estimate in estimates(iterate, Context("polish")):
             y = estimate.user_multipliers[0]
-            if (error := Conditions(problem, x, y).error_at(tol)) < least / 2:
+            if (error := Conditions(stated, conditions.at, y, x).error_at(tol)) < least / 2:
                 best, least = y, error
         if least <= tol:
             break

@@ -6,14 +6,12 @@ import sys
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, TextIO
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._display import IterationTable
 from degenopt._errors import InputError, unknown
-from degenopt._form.newton import Analysis
 from degenopt._form.scaler import Scaler
 from degenopt._method.chosen import chosen_components, named, plain, warn_of_idle
 from degenopt._method.context import Context
@@ -24,8 +22,6 @@ from degenopt._model.scaling import Scaling
 from degenopt._run.driver import Driver
 from degenopt._run.result import Record, Result
 from degenopt._run.start import first_iterate, stated_point
-
-_ANALYSES: WeakKeyDictionary[object, Analysis] = WeakKeyDictionary()  # by family of problems
 
 
 def solve(
@@ -104,9 +100,6 @@ def solve(
     table = None
     with np.errstate(all="ignore"):
         start = first_iterate(problem, x0, multipliers, bound_multipliers, context=context)
-        family = getattr(problem, "family", problem)
-        if warm and (earlier := _ANALYSES.pop(family, None)):
-            context.analysis.continue_from(earlier)
         start = context.scaled(start, Scaler(problem, scaling), stated_point(problem, x0))
         if verbose:
             stream: Any = verbose if hasattr(verbose, "write") else None
@@ -115,8 +108,7 @@ def solve(
         if table:
             table.show(driver.start)
         result = driver.run()
-    if context.analysis.pattern:
-        _ANALYSES[family] = context.analysis
+    context.analysis.release()
     if table:
         table.summarize(result)
     warn_of_idle(chosen, context)

@@ -28,8 +28,9 @@ are their parameters; what changes during a run lives in `Context.state` or in a
 
 from degenopt._arrays import Indices, Mask, Matrix, Vector, dense, entries, largest
 from degenopt._form.iterate import Iterate
+from degenopt._form.kkt import Factorization, KKTMatrix, LinearSolver
 from degenopt._form.low_rank import SparsePlusLowRank
-from degenopt._form.newton import DROPPED, Factorization, LinearSolver, NewtonSystem
+from degenopt._form.newton import DROPPED, NewtonSystem
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._form.rank import nearly_dependent_rows
 from degenopt._form.sparse_lu import SparseLU
@@ -49,7 +50,9 @@ from degenopt._method.roles import (
     QPBackend,
     StabilizedSubproblem,
 )
+from degenopt._method.stagnation import Stagnation
 from degenopt._model.pairs import Pairs
+from degenopt._patterns import Pattern
 
 __all__ = [
     "BOUND_SOFTNESS",
@@ -64,6 +67,7 @@ __all__ = [
     "HessianModel",
     "Indices",
     "Iterate",
+    "KKTMatrix",
     "LPBackend",
     "LPSolution",
     "LinearProgram",
@@ -74,12 +78,14 @@ __all__ = [
     "MultiplierAdjuster",
     "NewtonSystem",
     "Pairs",
+    "Pattern",
     "QPBackend",
     "QuadraticProgram",
     "SparseLU",
     "SparsePlusLowRank",
     "Stabilization",
     "StabilizedSubproblem",
+    "Stagnation",
     "StandardForm",
     "Step",
     "Vector",

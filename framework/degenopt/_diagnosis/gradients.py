@@ -6,7 +6,7 @@ from scipy import sparse
 from degenopt._arrays import Indices, Vector, scale_in_place
 from degenopt._diagnosis.dependence import Gradients
 from degenopt._diagnosis.refine import Measured
-from degenopt._form.iterate import Evaluation
+from degenopt._form.evaluation import Evaluation
 
 _PROBE = 1e-3  # the move, in the variables' units, over which an entry's change is measured
 _NEGLIGIBLE_ENTRY = 1e-14  # a share of its row that is below the row's rounding error
@@ -29,6 +29,6 @@ def gradients_at(point: Measured, source: Indices, factor: Vector, accuracy: flo
         floors[:] = max(_NEGLIGIBLE_DIFFERENCE, 10 * problem.accuracy.precision)
     doubts = sparse.csr_array(scale_in_place((here != 0).astype(float), floors))
     for seed in (0, 1):  # one move may leave an entry unchanged by chance
-        there = rows(Evaluation(problem, iterate.nudged(_PROBE, seed)))
+        there = rows(iterate.moved(iterate.nudged(_PROBE, seed), iterate.multipliers).evaluation)
         doubts = doubts.maximum(abs(there - here) * (accuracy / _PROBE))
     return Gradients(here, sparse.csr_array(doubts))

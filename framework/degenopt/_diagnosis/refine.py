@@ -10,7 +10,7 @@ from scipy import sparse
 
 from degenopt._arrays import Vector, generic, largest, row_sizes
 from degenopt._diagnosis.magnitudes import Magnitudes
-from degenopt._form.iterate import Evaluation, Iterate
+from degenopt._form.iterate import Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
@@ -75,7 +75,7 @@ def _normalized(iterate: Iterate) -> Iterate:
     Curvature gives a gradient that vanishes something to be small against.
     """
     problem, here = iterate.form.problem, iterate.evaluation
-    there = Evaluation(problem, iterate.nudged(_PROBE))
+    there = iterate.moved(iterate.nudged(_PROBE), iterate.multipliers).evaluation
     slopes = np.r_[row_sizes(here.jacobian), largest(here.gradient)]
     bends = np.r_[
         row_sizes(there.jacobian - here.jacobian), largest(there.gradient - here.gradient)
@@ -108,7 +108,7 @@ def refined(start: Iterate, context: Context) -> Measured:
     point = _settled(measured(start, given), given, _looks_solved(start), context)
     if point.is_kkt_point and point.uncertainty <= RADIUS:
         return point
-    conditions = Conditions(start.form.original, given, start.user_multipliers[0])
+    conditions = Conditions.of(start.form.original, given, start.user_multipliers[0])
     if not conditions.error_at(_LOOKS_SOLVED) <= _LOOKS_SOLVED:
         return point
     # Where no multiplier exists, as between two discs that touch, the error looks the same at

@@ -1,15 +1,14 @@
 """The first and second derivatives of a CasADi function by its first input, as lists of entries."""
 
-import math
 import os
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Mask, Vector
 from degenopt._errors import InputError
 from degenopt._expressions import sweeps
 from degenopt._expressions.compiled import Compiled
@@ -17,33 +16,58 @@ from degenopt._expressions.gates import gated
 from degenopt._expressions.graphs import fresh_symbols, simplifying
 from degenopt._expressions.vectorized import Vectorized
 
+_FEW_APPLICATIONS = 150  # up to so many, CasADi's loop is faster than NumPy's arrays
 _BYTES_PER_ENTRY = 200  # of a Hessian, at the peak of a solve, with its copies and its factors
 _ASSUMED_MEMORY = 16e9  # in bytes, where the system does not tell
+
+
+def runner(function: Any, applications: int) -> Callable[..., Vector]:
+    """What evaluates so many applications of a function, with arguments in their `order`."""
+    if order(applications) == "C":
+        return Vectorized(function, applications)
+    return Compiled(function.map(applications) if applications > 1 else function)
+
+
+def order(applications: int) -> Literal["C", "F"]:
+    """How an array with a column for each application is flattened."""
+    return "C" if applications > _FEW_APPLICATIONS else "F"
 
 
 class Derivative:
     """The Jacobian; or one triangle of the Hessian of the results' sum, with weights as last input.
 
-    With `applications`, each argument and the result have so many columns, and NumPy runs it.
-
     Attributes
     ----------
     rows, columns
-        The place of each entry that a call returns.
+        The place of each entry of one application.
+    entries
+        The function that gives them for all applications. Its next call may overwrite them.
     """
 
-    def __init__(self, function: Any, order: int, applications: int | None = None) -> None:
-        self._function, self._order, self._applications = function, order, applications
+    def __init__(self, function: Any, degree: int, applications: int) -> None:
+        self._function, self._degree, self._applications = function, degree, applications
         with simplifying():
             inputs = fresh_symbols(function)
-            entries = self._entries(function(*inputs), inputs)
-            self.rows, self.columns = entries.rows, entries.columns
-            self._plain = self._runner(entries.inputs, entries.values)
+            found = self._differentiated(function(*inputs), inputs)
+            self.rows, self.columns = found.rows, found.columns
+            self._formed = self._as_function(found.inputs, found.values)
+        self.entries = runner(self._formed, applications)
 
-    def __call__(self, *arguments: Any) -> Vector:
-        """The entries. The next call may overwrite them."""
-        found = self._plain(*arguments)
-        if math.isfinite(np.vdot(found, found)) or self._gated is None:
+    def is_constant(self, is_weight_fixed: Mask) -> Mask:
+        """Which entries depend on no input but such weights."""
+        formed = self._formed
+        if not (formed.is_a("SXFunction") and self.rows.size):
+            return np.zeros(self.rows.size, bool)
+        with simplifying():
+            inputs = fresh_symbols(formed)
+            entries = ca.vec(formed(*inputs).nz[:])
+            if self._degree == 2:
+                inputs[-1] = inputs[-1][(~is_weight_fixed).nonzero()[0].tolist(), 0]
+            return ~np.array(ca.which_depends(entries, ca.vcat(inputs), 1, True), bool)
+
+    def mended(self, found: Vector, *arguments: Vector) -> Vector:
+        """The entries, with those that came out NaN or infinite formed again through gates."""
+        if np.isfinite(found).all() or self._gated is None:
             return found
         return np.where(np.isfinite(found), found, self._gated(*arguments))
 
@@ -56,28 +80,27 @@ class Derivative:
             if (graph := gated(simplified)) is None:
                 return None
             result, x, frozen = graph
-            (x, *inputs), values, rows, columns = self._entries(result, [x, *frozen])
+            (x, *inputs), values, rows, columns = self._differentiated(result, [x, *frozen])
             values = ca.vertcat(ca.vec(ca.substitute(values, x, inputs[0]).nz[:]), 0)
             places = {
                 it: at for at, it in enumerate(zip(rows.tolist(), columns.tolist(), strict=True))
             }
             wanted = zip(self.rows.tolist(), self.columns.tolist(), strict=True)
-            return self._runner(inputs, values[[places.get(it, rows.size) for it in wanted]])
+            values = values[[places.get(it, rows.size) for it in wanted]]
+            return runner(self._as_function(inputs, values), self._applications)
 
-    def _entries(self, result: Any, inputs: list[Any]) -> sweeps.Entries:
-        x, is_looped = inputs[0], self._applications is None and isinstance(result, ca.SX)
+    def _differentiated(self, result: Any, inputs: list[Any]) -> sweeps.Entries:
+        x, is_looped = inputs[0], self._applications == 1 and isinstance(result, ca.SX)
         size = self._function.n_instructions() if is_looped else 0
-        if self._order == 1:
+        if self._degree == 1:
             return sweeps.jacobian(result, inputs, size)
         weights = type(x).sym("weights", result.numel())
         gradient = ca.densify(ca.gradient(ca.dot(weights, result), x))
-        _require_room(gradient, x, self._applications or 1)
+        _require_room(gradient, x, self._applications)
         return sweeps.jacobian(gradient, [*inputs, weights], size, is_upper=True)
 
-    def _runner(self, inputs: list[Any], entries: Any) -> Callable[..., Vector]:
-        if self._applications is None:
-            return Compiled(ca.Function("derivative", inputs, [entries]))
-        return Vectorized(ca.Function("derivative", inputs, [entries], {"cse": True}))
+    def _as_function(self, inputs: list[Any], entries: Any) -> Any:
+        return ca.Function("derivative", inputs, [entries], {"cse": self._applications > 1})
 
 
 def _require_room(gradient: Any, x: Any, applications: int) -> None:

@@ -1,229 +1,225 @@
-"""Problems whose functions are a linear part and a sum of small terms.
+"""The oracle of functions that are a linear part and a sum of small terms.
 
-Terms of one shape are differentiated once and evaluated together, and their results scattered.
+Terms of one shape are differentiated once and evaluated together. A model that is one graph is one
+such term.
 """
 
-import threading
-from functools import cached_property
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from degenopt._arrays import Indices, Matrix, Vector, distinct, is_small, totals
-from degenopt._errors import InputError
-from degenopt._expressions.compiled import Compiled, Layout, SymmetricLayout
-from degenopt._expressions.derivatives import Derivative
+from degenopt._arrays import Indices, Mask, Vector, is_small, largest
+from degenopt._expressions.derivatives import Derivative, order, runner
 from degenopt._expressions.graphs import as_written
-from degenopt._expressions.vectorized import Vectorized
-from degenopt._model.accuracy import Accuracy
-from degenopt._model.problem import Problem
+from degenopt._lazy import shallow_copy
+from degenopt._model.oracle import Derivatives
+from degenopt._patterns import CONSTANT, AffineMap, Assembly
+
+Linear = tuple[Indices, Indices, Vector]  # rows, columns and values, which may repeat
 
 
 class Block:
-    """Expressions in a few symbols, applied to one set of variables and constants after another.
+    """A CasADi function, applied to one set of variables and constants after another.
 
-    Each application is a column of `indices` and of `numbers`, which fill the symbols, and of
-    `rows` and `factors`, which say to what each expression is added and with what weight. A single
-    application has no columns. It is run by CasADi, and many by NumPy.
-
-    Attributes
-    ----------
-    slope_places
-        The row and the column of each entry that `slopes` returns.
+    Each application is a column of `indices` and of `numbers`, which fill the inputs, and of `rows`
+    and `factors`, which say to what each result is added and with what weight. A function whose
+    second input has no `numbers` takes the problem's parameters there.
     """
 
     def __init__(
         self,
-        terms: Any,
-        variables: Any,
+        function: Any,
         indices: Indices,
         rows: Indices,
         factors: Vector,
-        constants: tuple[Any, Vector] | None = None,
+        numbers: Vector | None = None,
     ) -> None:
-        self._indices, self.rows, self._factors = indices, rows, factors
-        inputs = [variables, constants[0]] if constants else [variables]
-        self._numbers = constants[1:] if constants else ()
-        self._applications = None if rows.ndim == 1 else rows.shape[1]
-        self._function = ca.Function("values", inputs, [terms])
-        self._values = (Vectorized if self._applications else Compiled)(self._function)
-        self._slopes = slopes = Derivative(self._function, 1, self._applications)
-        self.slope_places = rows[slopes.rows].ravel(), indices[slopes.columns].ravel()
-        self._slope_factors = factors[slopes.rows]
+        self.function, self.indices, self.rows, self.factors = function, indices, rows, factors
+        self.applications, self._numbers = rows.shape[1], numbers
+        self.order = order(self.applications)
+        self.data = () if numbers is None else (numbers.ravel(self.order),)
 
-    @cached_property
-    def _curvatures(self) -> tuple[Derivative, Indices]:
-        """Two symbols may stand for one variable. Their entry then lands on the diagonal, twice."""
-        found = Derivative(self._function, 2, self._applications)
-        is_same = self._indices[found.rows] == self._indices[found.columns]
-        return found, (is_same.T & (found.rows != found.columns)).T.ravel().nonzero()[0]
-
-    def curvature_places(self) -> tuple[Indices, Indices]:
-        """The two variables of each entry that `curvatures` returns."""
-        found = self._curvatures[0]
-        return self._indices[found.rows].ravel(), self._indices[found.columns].ravel()
-
-    def values(self, x: Vector) -> Vector:
-        return (self._factors * self._values(x[self._indices], *self._numbers)).ravel()
-
-    def slopes(self, x: Vector) -> Vector:
-        found: Vector = self._slope_factors * self._slopes(x[self._indices], *self._numbers)
-        return found.ravel()
-
-    def curvatures(self, x: Vector, weights: Vector) -> Vector:
-        """One triangle of the Hessian of the weighted sum of the rows."""
-        derivative, twice = self._curvatures
-        weights = self._factors * weights[self.rows]
-        found = derivative(x[self._indices], *self._numbers, weights).ravel()
-        if twice.size:
-            found[twice] *= 2
-        return found
-
-    def expressions(self, x: Any) -> Any:
-        """`values` for CasADi symbols."""
-        count = self.rows[0].size
-        variables = ca.reshape(x[self._indices.T.ravel().tolist()], len(self._indices), count)
-        found = self._function.map(count)(variables, *self._numbers)
-        return ca.DM(self._factors.ravel()) * ca.vec(found.T)
+    def expressions(self, x: Any, parameters: tuple[Vector, ...]) -> Any:
+        """The results times their factors, for CasADi symbols, in the order of `rows`."""
+        count = self.applications
+        variables = ca.reshape(x[self.indices.T.ravel().tolist()], len(self.indices), count)
+        data = parameters if self._numbers is None else (self._numbers,)
+        return ca.DM(self.factors.ravel()) * ca.vec(self.function.map(count)(variables, *data).T)
 
 
-class _Several:
-    """Any number of blocks, evaluated as one."""
+class _Call(NamedTuple):
+    """One block's share of an oracle's numbers."""
 
-    def __init__(self, blocks: list[Block]) -> None:
-        self._blocks = blocks
-
-    def values(self, x: Vector) -> Vector:
-        return _joined([block.values(x) for block in self._blocks])
-
-    def slopes(self, x: Vector) -> Vector:
-        return _joined([block.slopes(x) for block in self._blocks])
-
-    def curvatures(self, x: Vector, weights: Vector) -> Vector:
-        return _joined([block.curvatures(x, weights) for block in self._blocks])
+    run: Any
+    part: slice
+    indices: Indices
+    data: tuple[Vector, ...]
+    rows: Indices
+    factors: Vector
+    derivative: Any = None
 
 
-class _Hessian:
-    """The blocks' second derivatives, built at the first use by a problem or any update of it."""
+class _Listed(NamedTuple):
+    """The calls that give all of one derivative's numbers, how many those are, and their places."""
 
-    def __init__(self, blocks: list[Block], n: int, is_dense: bool) -> None:
-        self._blocks, self._n, self._is_dense = blocks, n, is_dense
-
-    @cached_property
-    def layout(self) -> SymmetricLayout:
-        places = [block.curvature_places() for block in self._blocks]
-        rows, columns = (_joined([it[side] for it in places], np.intp) for side in (0, 1))
-        return SymmetricLayout(rows, columns, self._n, self._is_dense)
+    calls: list[_Call]
+    size: int
+    assembly: Assembly
 
 
-class _Latest(threading.local):
-    """The objective and the constraints are evaluated together, and asked for one by one."""
-
-    def __init__(self) -> None:
-        self.value_key = self.slope_key = b""
-        self.values = self.slopes = np.zeros(0)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Latest, ()
-
-
-class SeparableProblem(Problem):
+class Separable:
     """The rows are `constants` + `linear`·x + the `blocks`, and the last one is the objective.
 
-    `linear` has the rows, the columns and the values of its entries, which may repeat.
+    Second derivatives are built at the first use, by this oracle or one with other parameters.
+    Unless `is_split` says that the blocks have no linear terms, their derivatives are searched for
+    constant entries.
     """
 
-    is_trusted = True
-    accuracy = Accuracy()
-
     def __init__(
-        self,
-        constants: Vector,
-        linear: tuple[Indices, Indices, Vector],
-        blocks: list[Block],
-        x0: Vector,
-        **arguments: Any,
+        self, n: int, constants: Vector, linear: Linear, blocks: list[Block], is_split: bool = True
     ) -> None:
-        n, m = x0.size, constants.size - 1
-        self._constants, self._blocks, self._latest = constants, blocks, _Latest()
-        self._terms = blocks[0] if len(blocks) == 1 else _Several(blocks)
-        self._rows = _joined([block.rows.ravel() for block in blocks], np.intp)
-        is_dense = is_small(n, m)
+        self.n, self.m, self.parameters = n, constants.size - 1, tuple[Vector, ...]()
+        self._constants, self._linear, self._blocks = constants, linear, blocks
+        self._is_split, self._listed = is_split, dict[int, _Listed]()
+        self._calls, self._size = [], n  # the numbers are x, and then the blocks' results
+        for block in blocks:
+            part = slice(self._size, self._size + block.rows.size)
+            self._calls.append(_call(block, runner(block.function, block.applications), part))
+            self._size = part.stop
 
-        # The entries of the Jacobian come first, and the whole gradient after them.
-        own = linear[0] * n + linear[1]
-        others = [rows * n + columns for rows, columns in (it.slope_places for it in blocks)]
-        keys, slots = distinct(np.concatenate([own, *others, m * n + np.arange(n)]))
-        self._slope_slots = slots[own.size : -n]
-        self._linear_slopes = totals(slots[: own.size], linear[2], keys.size)
-        self._jacobian_layout = Layout(keys[:-n], (m, n), is_dense)
-        used = self._linear_slopes.nonzero()[0]
-        self._linear = Layout(keys[used], (m + 1, n), is_dense).matrix(self._linear_slopes[used])
-        self._second_order = _Hessian(blocks, n, is_dense)
-        self._state(x0, m, **arguments)
+        m, each = self.m, np.arange(n)
+        rows = np.concatenate([linear[0], *(it.rows for it in self._calls)])
+        self._sums = AffineMap(
+            np.concatenate((constants[:m], np.zeros(n), constants[m:])),
+            np.concatenate((m + each, rows + n * (rows == m))),
+            np.concatenate((each, linear[1], np.arange(n, self._size))),
+            np.concatenate([np.ones(n), linear[2], *(it.factors for it in self._calls)]),
+        )
 
-    def _set_parameters(self, values: ArrayLike) -> None:
-        self.require_parameters()
-        raise InputError("a Pyomo model's parameters are changed in the model; then read it again")
+    def with_parameters(self, parameters: Vector) -> "Separable":
+        other = shallow_copy(self)
+        other.parameters = (parameters,)
+        return other
 
-    def _values(self, x: ArrayLike) -> Vector:
-        x, latest = np.asarray(x, float), self._latest
-        if (key := x.tobytes()) != latest.value_key:
-            values = totals(self._rows, self._terms.values(x), self.m + 1)
-            values += self._constants
-            values += self._linear.dot(x)
-            latest.values, latest.value_key = values, key
-        return latest.values
+    def values(self, x: Vector) -> Vector:
+        numbers = np.empty(self._size)
+        numbers[: self.n] = x
+        for run, part, indices, data, _, _, _ in self._calls:
+            numbers[part] = run(x[indices], *(data or self.parameters))
+        return self._sums(numbers)
 
-    def _slopes(self, x: ArrayLike) -> Vector:
-        x, latest = np.asarray(x, float), self._latest
-        if (key := x.tobytes()) != latest.slope_key:
-            slopes = totals(self._slope_slots, self._terms.slopes(x), self._linear_slopes.size)
-            latest.slopes, latest.slope_key = slopes + self._linear_slopes, key
-        return latest.slopes
+    def slopes(self, x: Vector) -> Derivatives:
+        calls, size, assembly = self._listed[1] if 1 in self._listed else self.built(1)
+        numbers = np.empty(size)
+        for run, part, indices, data, _, _, _ in calls:
+            numbers[part] = run(x[indices], *(data or self.parameters))
+        if not largest(numbers) < math.inf:
+            self._mend(numbers, calls, x)
+        return assembly, numbers
 
-    def objective(self, x: ArrayLike) -> float:
-        return float(self._values(x).item(-1))
+    def curvatures(self, x: Vector, weights: Vector) -> Derivatives:
+        calls, size, assembly = self._listed[2] if 2 in self._listed else self.built(2)
+        numbers = np.empty(size)
+        for run, part, indices, data, rows, factors, _ in calls:
+            numbers[part] = run(x[indices], *(data or self.parameters), factors * weights[rows])
+        if not largest(numbers) < math.inf:
+            self._mend(numbers, calls, x, weights)
+        return assembly, numbers
 
-    def constraints(self, x: ArrayLike) -> Vector:
-        return self._values(x)[:-1].copy()
+    def _mend(self, numbers: Vector, calls: list[_Call], x: Vector, *weights: Vector) -> None:
+        for _, part, indices, data, rows, factors, derivative in calls:
+            arguments = x[indices], *(data or self.parameters)
+            own = (factors * it[rows] for it in weights)
+            numbers[part] = derivative.mended(numbers[part], *arguments, *own)
 
-    def gradient(self, x: ArrayLike) -> Vector:
-        return self._slopes(x)[-self.n :].copy()
+    def built(self, degree: int) -> _Listed:
+        """The first or the second derivatives."""
+        if degree not in self._listed:
+            self._listed[degree] = self._list(degree)
+        return self._listed[degree]
 
-    def jacobian(self, x: ArrayLike) -> Matrix:
-        return self._jacobian_layout.matrix(self._slopes(x)[: -self.n])
+    def _list(self, degree: int) -> _Listed:
+        m, n, size = self.m, self.n, 0
+        calls: list[_Call] = []
+        entries = list(self._linear_slopes()) if degree == 1 else [_NO_ENTRIES]
+        for block in self._blocks:
+            derivative = Derivative(block.function, degree, block.applications)
+            rows, columns, factors, is_twice = _places(block, derivative, degree)
+            sources = size + np.arange(rows.size)
+            call = _call(block, derivative.entries, slice(size, size + rows.size), derivative)
+            if not self._is_split or (degree == 2 and (block.rows == m).all()):
+                is_constant = derivative.is_constant((block.rows == m).all(axis=1))
+                is_constant = _for_each(block, is_constant)
+                sources[is_constant] = CONSTANT
+                factors = factors * np.where(is_constant, self._anywhere(call, degree), 1.0)
+            if rows.size and sources.max() != CONSTANT:
+                calls.append(call)
+                size += rows.size
+            entries.append((rows, columns, sources, factors))
+            if degree == 2:
+                entries.append(tuple(it[is_twice] for it in (columns, rows, sources, factors)))
+        shape = (m + 1 if degree == 1 else n), n
+        joined = map(np.concatenate, zip(*entries, strict=True))
+        return _Listed(calls, size, Assembly(shape, is_small(n, m), *joined))
 
-    def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
-        weights = np.empty(self.m + 1)
-        weights[:-1], weights[-1] = y, 1.0
-        layout = self._second_order.layout
-        return layout.matrix(self._terms.curvatures(np.asarray(x, float), weights))
+    def _linear_slopes(self) -> Iterator[tuple[Vector, ...]]:
+        """With a zero for each variable in the objective's row, which is stored whole."""
+        n, (rows, columns, values) = self.n, self._linear
+        yield rows, columns, np.full(rows.size, CONSTANT), values
+        yield np.full(n, self.m), np.arange(n), np.full(n, CONSTANT), np.zeros(n)
 
-    @property
-    def has_hessian(self) -> bool:
-        return True
+    def _anywhere(self, call: _Call, degree: int) -> Vector:
+        """A derivative at some point, where its constant entries are what they always are."""
+        weights = [call.factors] * (degree - 1)
+        with np.errstate(all="ignore"):
+            arguments = np.ones(call.indices.size), *(call.data or self.parameters), *weights
+            return np.asarray(call.run(*arguments))
 
-    def sparsity(self) -> Matrix:
-        return self._jacobian_layout.matrix(np.ones(self._jacobian_layout.size))
-
-    @cached_property
     def expressions(self) -> Any:
         """A CasADi function from x to f and c."""
         from scipy import sparse
 
-        x, count = ca.SX.sym("x", self.n), self._rows.size
-        sums = sparse.csc_matrix(
-            (np.ones(count), (self._rows, np.arange(count))), (self.m + 1, count)
-        )
-        linear = ca.mtimes(ca.DM(sparse.csc_matrix(self._linear)), x)
+        m, x = self.m, ca.SX.sym("x", self.n)
+        rows = np.concatenate([_NO_ENTRIES[0], *(it.rows.ravel() for it in self._blocks)])
+        count = rows.size
+        sums = sparse.csc_matrix((np.ones(count), (rows, np.arange(count))), (m + 1, count))
+        slopes = sparse.csc_matrix((self._linear[2], self._linear[:2]), (m + 1, self.n))
+        slopes.eliminate_zeros()
+        linear = ca.mtimes(ca.DM(slopes), x)
         with as_written():
-            terms = ca.vertcat(ca.SX(0, 1), *(block.expressions(x) for block in self._blocks))
-            rows = ca.densify(ca.mtimes(ca.DM(sums), terms) + self._constants + linear)
-        return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
+            terms = [block.expressions(x, self.parameters) for block in self._blocks]
+            values = ca.mtimes(ca.DM(sums), ca.vertcat(ca.SX(0, 1), *terms))
+            values = ca.densify(values + self._constants + linear)
+        return ca.Function("nlp", [x], [values[m], values[:m, 0]])
 
 
-def _joined(parts: list[Vector], kind: type = float) -> Vector:
-    return np.concatenate(parts) if parts else np.zeros(0, kind)
+_NO_ENTRIES: tuple[Vector, ...] = (*np.zeros((3, 0), np.intp), np.zeros(0))
+
+
+def _call(block: Block, run: Any, part: slice, derivative: Derivative | None = None) -> _Call:
+    indices, rows, factors = (
+        it.ravel(block.order) for it in (block.indices, block.rows, block.factors)
+    )
+    return _Call(run, part, indices, block.data, rows, factors, derivative)
+
+
+def _for_each(block: Block, of_one: Vector) -> Vector:
+    """What holds for the entries of one application, for those of all."""
+    return np.asarray(of_one[:, None].repeat(block.applications, 1).ravel(block.order))
+
+
+def _places(block: Block, found: Derivative, degree: int) -> tuple[Indices, Indices, Vector, Mask]:
+    """The row, column and factor of each entry, and whether it stands for its mirror image too.
+
+    Two symbols may stand for one variable. Their entry then lands on the diagonal, twice.
+    """
+    columns = block.indices[found.columns].ravel(block.order)
+    if degree == 1:
+        rows, factors = (it[found.rows].ravel(block.order) for it in (block.rows, block.factors))
+        return rows, columns, factors, np.zeros(0, bool)
+    rows = block.indices[found.rows].ravel(block.order)
+    is_twice = _for_each(block, found.rows != found.columns)
+    return np.minimum(rows, columns), np.maximum(rows, columns), np.ones(rows.size), is_twice

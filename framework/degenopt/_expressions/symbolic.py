@@ -1,27 +1,26 @@
 """Problems from CasADi expressions, with exact sparse derivatives."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Indices, Matrix, Vector, is_small
-from degenopt._expressions.compiled import Compiled, Layout, SymmetricLayout
-from degenopt._expressions.derivatives import Derivative
+from degenopt._arrays import EPSILON, Indices, Matrix, Vector
 from degenopt._expressions.graphs import as_written, fresh_symbols, simplifying
+from degenopt._expressions.problem import ExpressionProblem
+from degenopt._expressions.separable import Block, Separable
+from degenopt._lazy import once
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import require_equal_lengths
 from degenopt._model.problem import Problem
 
-T = TypeVar("T")
 
-
-class SymbolicProblem(Problem):
+class SymbolicProblem(ExpressionProblem):
     """The problem with objective f and constraints c, which are expressions in the symbol x.
 
     `parameters` has a further symbol and its values, and `complementarity` the expressions G and H.
@@ -52,48 +51,54 @@ class SymbolicProblem(Problem):
             with as_written():
                 c = ca.vertcat(c, g, h, g * h)
         f, c = ca.densify(f), ca.densify(c)
-        is_dense = is_small(x.numel(), c.numel())
         self.rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
-        objective, constraints = (ca.Function("value", [x, p], [it]) for it in (f, c))
-        self._f, self._c = Compiled(objective), Compiled(constraints)
-        self._df = _if_formable(lambda: _Jacobian(objective, True))
-        self._dc = _if_formable(lambda: _Jacobian(constraints, is_dense))
-        self._d2 = _Hessian(self.rows, is_dense)
-        self.accuracy = Accuracy(
-            differenced_gradient=not self._df, differenced_jacobian=not self._dc
-        )
+        self._whole = self._of_objective = self._of_constraints = self._oracle_of(self.rows, 0)
+        self._second_order = _SecondOrder(self.rows)
+        if self.rows.find_functions() or not _is_formable(lambda: self._whole.built(1)):
+            # Runs then call the methods, which know what has to be differenced.
+            self._of_objective = self._oracle_of(ca.Function("f", [x, p], [f]), c.numel())
+            self._of_constraints = self._oracle_of(ca.Function("c", [x, p], [c]), 0)
+            parts = self._of_objective, self._of_constraints
+            self.accuracy = Accuracy(
+                EPSILON, *(not _is_formable(partial(it.built, 1)) for it in parts)
+            )
         self._state(x0, m, pair_count=(c.numel() - m) // 3, **arguments)
 
-    def objective(self, x: ArrayLike) -> float:
-        return float(self._f(x, self.parameters)[0])
+    def _oracle_of(self, function: Any, first_row: int) -> Separable:
+        n, count, nowhere = function.nnz_in(0), function.nnz_out(0), np.zeros(0, np.intp)
+        rows = first_row + np.arange(count)[:, None]
+        block = Block(function, np.arange(n)[:, None], rows, np.ones((count, 1)))
+        constants, linear = np.zeros(self.rows.nnz_out(0)), (nowhere, nowhere, np.zeros(0))
+        oracle = Separable(n, constants, linear, [block], is_split=False)
+        return oracle.with_parameters(self.parameters)
 
-    def constraints(self, x: ArrayLike) -> Vector:
-        return self._c(x, self.parameters).copy()
+    def _set_parameters(self, values: ArrayLike) -> None:
+        Problem._set_parameters(self, values)
+
+    def _bound(self, oracle: Separable) -> Separable:
+        return oracle.with_parameters(self.parameters)
 
     def gradient(self, x: ArrayLike) -> Vector:
-        if self._df is None:
+        if self.accuracy.differenced_gradient:
             return self._difference(lambda at: np.array([self.objective(at)]), x).ravel()
-        return np.asarray(self._df(x, self.parameters)).ravel()
+        return super().gradient(x)
 
     def jacobian(self, x: ArrayLike) -> Matrix:
-        if self._dc is None:
+        if self.accuracy.differenced_jacobian:
             return self._difference(self.constraints, x)
-        return self._dc(x, self.parameters)
+        return super().jacobian(x)
 
     def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
-        if not (self.has_hessian and self._d2.formed):
-            return self.differenced_hessian(x, y)
-        entries, layout = self._d2.formed
-        weights = np.empty(self.m + 1)
-        weights[:-1], weights[-1] = y, 1.0
-        return layout.matrix(entries(x, self.parameters, weights))
+        if self._second_order.is_formed(self._whole):
+            return super().hessian(x, y)
+        return self.differenced_hessian(x, y)
 
     @property
     def has_hessian(self) -> bool:
-        return self._d2.exists
+        return self._second_order.exists
 
     def sparsity(self) -> Matrix | None:
-        return self._dc and self._dc.layout.matrix(np.ones(self._dc.layout.size))
+        return None if self.accuracy.differenced_jacobian else super().sparsity()
 
     @property
     def lifted(self) -> Lifted:
@@ -120,25 +125,14 @@ class SymbolicProblem(Problem):
         return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
 
 
-class _Jacobian:
-    def __init__(self, function: Any, is_dense: bool) -> None:
-        self._entries = entries = Derivative(function, 1)
-        shape = function.nnz_out(0), function.nnz_in(0)
-        keys = entries.rows * shape[1] + entries.columns
-        self._order = keys.argsort()
-        self.layout = Layout(keys[self._order], shape, is_dense)
+class _SecondOrder:
+    """Whether there are second derivatives, found out once for a problem and its updates."""
 
-    def __call__(self, x: ArrayLike, parameters: Vector) -> Matrix:
-        return self.layout.matrix(self._entries(x, parameters)[self._order])
+    def __init__(self, rows: Any) -> None:
+        self._rows = rows
+        self._is_formed: bool | None = None
 
-
-class _Hessian:
-    """The second derivatives, built at the first use by a problem or any update of it."""
-
-    def __init__(self, rows: Any, is_dense: bool) -> None:
-        self._rows, self._is_dense = rows, is_dense
-
-    @cached_property
+    @once
     def exists(self) -> bool:
         """Only a call of another function can lack them, which one product with a vector shows."""
         if not self._rows.find_functions():
@@ -147,20 +141,19 @@ class _Hessian:
         direction = type(x).sym("direction", x.numel())
         with simplifying():
             total = ca.sum1(self._rows(x, p))
-            return _if_formable(lambda: ca.jtimes(ca.gradient(total, x), x, direction)) is not None
+            return _is_formable(lambda: ca.jtimes(ca.gradient(total, x), x, direction))
 
-    @cached_property
-    def formed(self) -> tuple[Derivative, SymmetricLayout] | None:
-        if (entries := _if_formable(lambda: Derivative(self._rows, 2))) is None:
-            return None
-        n = self._rows.nnz_in(0)
-        return entries, SymmetricLayout(entries.rows, entries.columns, n, self._is_dense)
+    def is_formed(self, oracle: Separable) -> bool:
+        if self._is_formed is None:
+            self._is_formed = self.exists and _is_formable(lambda: oracle.built(2))
+        return self._is_formed
 
 
-def _if_formable(form: Callable[[], T]) -> T | None:
+def _is_formable(form: Callable[[], object]) -> bool:
     try:
-        return form()
+        form()
     except RuntimeError as error:
         if "KeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None
-        return None
+        return False
+    return True

@@ -35,14 +35,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "if_else_zero": lambda condition, a: np.where(condition != 0, a, 0.0),
 }
 _BY_CODE = {getattr(ca, f"OP_{name.upper()}"): it for name, it in _OPERATIONS.items()}
-_INPUT, _OUTPUT = ca.OP_INPUT, ca.OP_OUTPUT
+_TWO_OPERANDS = "add sub mul div pow constpow fmod fmin fmax copysign atan2 lt le eq ne and or"
+_BINARY = {getattr(ca, f"OP_{it.upper()}") for it in (*_TWO_OPERANDS.split(), "if_else_zero")}
+_INPUT, _OUTPUT, _CONSTANT = ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST
 
 
 class Vectorized:
-    """Each argument, and the result, has a row for each nonzero and a column for each call."""
+    """Each argument, and the result, has all applications of one nonzero and then of the next."""
 
-    def __init__(self, function: Any) -> None:
-        self._size, self._cells = function.nnz_out(0), function.sz_w()
+    def __init__(self, function: Any, applications: int) -> None:
+        self._shape, self._cells = (function.nnz_out(0), applications), function.sz_w()
         self._steps: list[tuple[int, int, Any]] = []
         for at in range(function.n_instructions()):
             code, target = function.instruction_id(at), function.instruction_output(at)[-1]
@@ -52,16 +54,17 @@ class Vectorized:
             self._steps.append((code, target, read(at)))
 
     def __call__(self, *arguments: Vector) -> Vector:
-        result: Vector = np.empty((self._size, arguments[0].shape[1]))
+        result, count = np.empty(self._shape), self._shape[1]
         cells: list[Any] = [None] * self._cells
-        with np.errstate(all="ignore"):
-            for code, target, source in self._steps:
-                if operation := _BY_CODE.get(code):
-                    cells[target] = operation(*[cells[at] for at in source])
-                elif code == _INPUT:
-                    cells[target] = arguments[source[0]][source[1]]
-                elif code == _OUTPUT:
-                    result[target] = cells[source[0]]
-                else:
-                    cells[target] = float(source)
-        return result
+        for code, target, source in self._steps:
+            if code == _INPUT:
+                cells[target] = arguments[source[0]][source[1] * count : (source[1] + 1) * count]
+            elif code == _OUTPUT:
+                result[target] = cells[source[0]]
+            elif code == _CONSTANT:
+                cells[target] = source
+            elif code in _BINARY:
+                cells[target] = _BY_CODE[code](cells[source[0]], cells[source[1]])
+            else:
+                cells[target] = _BY_CODE[code](cells[source[0]])
+        return result.ravel()

@@ -1,75 +1,28 @@
-"""A primal-dual point whose functions are evaluated once, on demand."""
+"""A primal-dual point whose functions are evaluated once."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Matrix, Vector, entries, largest, magnitudes
+from degenopt._form.evaluation import Evaluation, RescaledEvaluation
 from degenopt._form.standard import StandardForm
+from degenopt._lazy import once, set_by
 from degenopt._model import coerce
 from degenopt._model.problem import Problem, inside, nudged
 
-T = TypeVar("T")
-
+HUGE = 1e150
+"""A value whose square overflows, and which counts as undefined."""
 _NO_GAIN = 1e-3  # the share of the violation that a move may remove at an infeasible point
 _CANCELLED_SHARE = 1e-12  # of a sum's terms, below which its sign says nothing
 _PARALLEL = 0.99  # the cosine from which the multipliers count as a multiple of the violations
 _SAME_POINT = 1e-15  # a relative distance that is rounding error
 _PROBE = 1e-3  # a relative move that shows curvature
 _ELSEWHERE = 0.1  # one that shows whether a function varies at all
-
-
-class _once(Generic[T]):
-    """`functools.cached_property` without Python 3.11's lock, which all instances share."""
-
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
-
-    def __get__(self, instance: Any, owner: Any = None) -> T:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value = instance.__dict__[self._name] = self._compute(instance)
-        return value
-
-
-class Evaluation:
-    """The user's own functions at the point within the bounds that is nearest to x."""
-
-    def __init__(self, problem: Problem, x: Vector) -> None:
-        self.problem = problem
-        self.x: Vector = np.minimum(np.maximum(x, problem.lower), problem.upper)
-
-    @_once
-    def objective(self) -> float:
-        return self.problem.objective(self.x)
-
-    @_once
-    def values(self) -> Vector:
-        """c(x) followed by x."""
-        return np.concatenate((self.problem.constraints(self.x), self.x))
-
-    @_once
-    def gradient(self) -> Vector:
-        return self.problem.gradient(self.x)
-
-    @_once
-    def jacobian(self) -> Matrix:
-        return self.problem.jacobian(self.x)
-
-    @_once
-    def has_no_objective(self) -> bool:
-        problem = self.problem
-        if self.gradient[problem.lower < problem.upper].any():
-            return False
-        return problem.objective(nudged(problem, self.x, _ELSEWHERE)) == self.objective
-
-    def stationarity(self, y: Vector) -> Vector:
-        """The gradient of ±f + y·c, which the bounds' multipliers have to cancel."""
-        gradient = -self.gradient if self.problem.maximize else self.gradient
-        return np.asarray(gradient + y @ self.jacobian)
+# What does not depend on λ.
+_OF_Z = "objective", "values", "violation", "gradient", "jacobian", "transposed", "slope_size"
 
 
 class Iterate:
@@ -86,8 +39,9 @@ class Iterate:
     """
 
     def __init__(self, form: StandardForm, evaluation: Evaluation, multipliers: Vector) -> None:
-        self.form, self.evaluation = form, evaluation
-        self.x, self.multipliers = evaluation.x, multipliers
+        self.form, self.multipliers = form, multipliers
+        self.stated = stated = evaluation.stated or evaluation
+        self.x: Vector = stated.x / form.units if form.has_units else stated.x
 
     @classmethod
     def at(
@@ -102,32 +56,41 @@ class Iterate:
         Unless given, the multipliers of the bounds that x is near follow from stationarity.
         """
         point = problem.x0 if x is None else coerce.finite_vector("the point x0", x, problem.n)
-        form, evaluation = StandardForm(problem), Evaluation(problem, point)
-        y, z = np.zeros(problem.m), np.zeros(problem.n)
+        form = StandardForm(problem)
+        start = cls(form, form.evaluation(point * form.units), np.zeros(form.rows))
+        if multipliers is None and bound_multipliers is None:
+            return start
+        y = np.zeros(problem.m)
         if multipliers is not None:
             y = coerce.finite_vector("multipliers", multipliers, problem.m)
         if bound_multipliers is not None:
             z = coerce.finite_vector("bound_multipliers", bound_multipliers, problem.n)
-        elif multipliers is not None:
-            z = -evaluation.stationarity(y)
-            z[~np.isfinite(z)] = 0.0
-            room = np.where(z > 0, problem.upper - evaluation.x, evaluation.x - problem.lower)
-            z[room > np.abs(z)] = 0.0
-        if multipliers is None and bound_multipliers is None:
-            return cls(form, evaluation, np.zeros(form.rows))
-        return cls(form, evaluation, form.from_user(np.concatenate((y, z))))
+        else:
+            z = -start.evaluation.stationarity(y)
+            room = np.where(z > 0, problem.upper - start.x, start.x - problem.lower)
+            z[(room > np.abs(z)) | ~np.isfinite(z)] = 0.0
+        return cls(form, start.stated, form.from_user(np.concatenate((y, z))))
 
     def moved(self, x: Vector, multipliers: Vector) -> "Iterate":
         """Another point of the same form; x is clipped to the bounds."""
-        return Iterate(self.form, Evaluation(self.form.problem, x), multipliers)
+        form = self.form
+        x = x * form.units if form.has_units else x
+        return Iterate(form, Evaluation(form.original, x, form.stated.oracle), multipliers)
 
     def with_multipliers(self, multipliers: Vector) -> "Iterate":
         """The same z with another λ; nothing is evaluated again."""
-        other = Iterate(self.form, self.evaluation, multipliers)
-        for name in ("objective", "values", "gradient", "jacobian", "transposed"):
-            if name in self.__dict__:
-                other.__dict__[name] = self.__dict__[name]
+        other, known = Iterate(self.form, self.stated, multipliers), self.__dict__
+        for name in _OF_Z:
+            if name in known:
+                other.__dict__[name] = known[name]
         return other
+
+    def in_form(self, form: StandardForm) -> "Iterate":
+        """The same point under another scaling."""
+        ours = self.form
+        ratio = ours.user_factors / form.user_factors
+        ratio *= form.objective_scale / ours.objective_scale
+        return Iterate(form, self.stated, self.multipliers * ratio)
 
     def inside(self, margin: float) -> Vector:
         """The point nearest to x that keeps a relative margin from each bound."""
@@ -142,117 +105,108 @@ class Iterate:
         change = self.x - other.x
         return bool(change.dot(change) <= _SAME_POINT**2 * (1 + self.x.dot(self.x)))
 
-    def in_form(self, form: StandardForm) -> "Iterate":
-        """The same point under another scaling."""
-        ratio = self.form.factor / form.factor * (form.objective_scale / self.form.objective_scale)
-        return Iterate(form, self.evaluation, self.multipliers * ratio)
+    @once
+    def evaluation(self) -> Evaluation:
+        """The functions of `form.problem` here. `stated` has those of `form.original`."""
+        form = self.form
+        if form.has_units:
+            return RescaledEvaluation(form.problem, self.stated, form.units)
+        return self.stated
 
     @property
     def user_point(self) -> Vector:
         """z in the user's units."""
-        return np.asarray(self.x * self.form.units)
+        return self.stated.x.copy()
 
     @property
     def user_multipliers(self) -> tuple[Vector, Vector]:
         """y and z in the user's convention. A fixed variable's is whatever stationarity asks."""
         form = self.form
-        stacked = form.to_user(self.multipliers)
-        y, z = stacked[: form.problem.m], stacked[form.problem.m :]
+        stacked = form.to_stated(self.multipliers)
+        y, z = stacked[: form.original.m], stacked[form.original.m :]
         if form.fixed.size:
-            z[form.fixed] = -self.evaluation.stationarity(y)[form.fixed]
-        return y, z / form.units
+            z[form.fixed] = -self.stated.stationarity(y)[form.fixed]
+        return y, z
 
-    @_once
-    def objective(self) -> float:
-        """φ(z)."""
-        return self.form.objective_scale * self.evaluation.objective
+    def _evaluate(self) -> None:
+        form, stated = self.form, self.stated
+        self.values = values = stated.values[form.source] - form.stated.limit
+        values *= form.signed_factors
+        self.violation = np.maximum(values, form.stated.rows.floors)
+        self.objective = form.objective_scale * stated.objective
 
-    @_once
-    def values(self) -> Vector:
-        """g(z)."""
-        form = self.form
-        rows: Vector = self.evaluation.values[form.source] - form.limit
-        rows *= form.factor
-        return rows
+    objective = set_by[float](_evaluate, "φ(z).")
+    values = set_by[Vector](_evaluate, "g(z).")
+    violation = set_by[Vector](_evaluate, "max(g(z), 0), and g(z) in the equality rows.")
 
-    @_once
-    def gradient(self) -> Vector:
-        """∇φ(z)."""
-        return self.form.gradient(self.evaluation.gradient)
+    def _differentiate(self) -> None:
+        self.jacobian, self.transposed, self.gradient = self.form.slopes_from(self.stated.slopes)
+        steepest = largest(self.gradient)
+        self.slope_size = steepest if steepest > 1.0 else 1.0
 
-    @_once
-    def jacobian(self) -> Matrix:
-        """g′(z), whose rows are the gradients ∇gᵢ(z)."""
-        return self.form.jacobian(self.evaluation.jacobian)
+    gradient = set_by[Vector](_differentiate, "∇φ(z).")
+    jacobian = set_by[Matrix](_differentiate, "g′(z), whose rows are the gradients ∇gᵢ(z).")
+    transposed = set_by[Matrix](_differentiate, "The paper's ∇g(z), whose columns they are.")
+    slope_size = set_by[float](
+        _differentiate, "max(1, ‖∇φ‖∞), which slopes and multipliers are measured against."
+    )
 
-    @_once
-    def transposed(self) -> Matrix:
-        """The paper's ∇g(z), whose columns are the gradients."""
-        return self.form.transposed(self.jacobian)
+    def _find_residuals(self) -> None:
+        multipliers = self.multipliers
+        self.lagrangian_gradient = slopes = self.gradient + self.transposed.dot(multipliers)
+        self.stationarity = largest(slopes)
+        self.complementarity = np.minimum(multipliers - self.form.stated.rows.floors, -self.values)
 
-    @_once
+    lagrangian_gradient = set_by[Vector](_find_residuals, "L_z(z, λ).")
+    stationarity = set_by[float](_find_residuals, "‖L_z‖∞.")
+    complementarity = set_by[Vector](
+        _find_residuals, "min(λ, −g(z)), and −g(z) in the equality rows."
+    )
+
+    @once
     def hessian(self) -> Matrix:
         """L_zz(z, λ), or what the run's Hessian model puts in its place."""
-        if source := self.form.hessian_source:
-            return self.form.stored(source.at(self))
-        return self.form.hessian(self.x, self.multipliers)
+        if not (source := self.form.hessian_source):
+            return self.exact_hessian()
+        matrix = source.at(self)
+        is_ready = self.form.small and matrix.__class__ is np.ndarray
+        return matrix if is_ready else self.form.stored(matrix)
 
-    @_once
-    def lagrangian_gradient(self) -> Vector:
-        """L_z(z, λ)."""
-        return np.asarray(self.gradient + self.transposed.dot(self.multipliers))
+    def exact_hessian(self) -> Matrix:
+        """The problem's own L_zz(z, λ), whatever the run's model is."""
+        form = self.form
+        if self.multipliers.shape != (form.rows,):
+            form.checked(self.multipliers)
+        return form.hessian_from(self.stated.curvatures(form.weights(self.multipliers)))
 
-    @_once
-    def complementarity(self) -> Vector:
-        """min(λ, −g(z)), and −g(z) in the equality rows."""
-        result, e = -self.values, self.form.equalities
-        np.minimum(result[e:], self.multipliers[e:], out=result[e:])
-        return result
-
-    @_once
-    def violation(self) -> Vector:
-        """max(g(z), 0), and g(z) in the equality rows."""
-        result, e = np.maximum(self.values, 0.0), self.form.equalities
-        result[:e] = self.values[:e]
-        return result
-
-    @_once
+    @once
     def infeasibility(self) -> float:
         """The largest violation relative to max(1, |limit|), in the user's units or in these."""
         return largest(self.violation / self.form.least_sizes)
 
-    @_once
-    def slope_size(self) -> float:
-        """max(1, ‖∇φ‖∞), which slopes and multipliers are measured against."""
-        return max(1.0, largest(self.gradient))
-
-    @_once
+    @once
     def term_sizes(self) -> Vector:
         """|limit| + Σⱼ |zⱼ ∂gᵢ/∂zⱼ|: the size of the terms that make up each row of g."""
         return np.asarray(magnitudes(self.jacobian).dot(np.abs(self.x)) + self.form.scaled_limits)
 
-    @_once
+    @once
     def is_finite(self) -> bool:
         """Whether φ, g and their first and second derivatives are all defined here.
 
         A model that learns its Hessian is not asked, since this may be a mere trial point.
         """
-        if not math.isfinite(self.objective + self.values.dot(self.values)):
+        if not (largest(self.values) < HUGE and -math.inf < self.objective < math.inf):
             return False
-        gradient = self.lagrangian_gradient  # NaN or infinite if the Jacobian has such an entry
-        if not math.isfinite(gradient.dot(gradient)):
+        if not self.stationarity < HUGE:  # as it is if the Jacobian has such an entry
             return False
-        if not self.form.knows_curvature:
-            return True
-        curvature = entries(self.hessian)
-        return math.isfinite(curvature.dot(curvature))
+        return not self.form.knows_curvature or largest(entries(self.hessian)) < HUGE
 
-    @property
+    @once
     def has_no_objective(self) -> bool:
         """Whether φ is flat here and the same at a generic point, so that only g matters."""
-        return self.evaluation.has_no_objective
+        return not largest(self.gradient) and is_level(self.form.original, self.stated)
 
-    @_once
+    @once
     def is_locally_infeasible(self) -> bool:
         """Whether the constraints are violated, and to first order no move can change that.
 
@@ -293,3 +247,8 @@ class Iterate:
         bends = np.nan_to_num(np.abs(there.transposed.dot(weights) - slopes)) / _PROBE
         sizes = magnitudes(self.transposed)
         return holds_within((sizes > 0).dot(stakes) / (sizes.dot(np.abs(weights)) + bends + 1e-300))
+
+
+def is_level(problem: Problem, at: Evaluation) -> bool:
+    """Whether the objective has the same value at a generic point."""
+    return problem.objective(nudged(problem, at.x, _ELSEWHERE)) == at.objective

@@ -2,26 +2,25 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from attrs import field, frozen
-from numpy.typing import ArrayLike
 from scipy import sparse
 
-from degenopt._arrays import EPSILON, Matrix, Vector
+from degenopt._arrays import EPSILON, Mask, Matrix, Vector
 from degenopt._errors import InputError
-from degenopt._form.iterate import Evaluation, Iterate
+from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
-from degenopt._form.standard import StandardForm
+from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._form.values import Step
-from degenopt._model.accuracy import Accuracy
 from degenopt._model.problem import Problem
 
 BOUND_SOFTNESS = 1e-18
 """Bounds are never to be crossed, and are independent, so they are left all but unstabilized."""
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class QuadraticProgram:
     """The stabilized subproblem at an iterate. In the form of Li and Qi::
 
@@ -73,10 +72,14 @@ class QuadraticProgram:
 
     @property
     def is_plain(self) -> bool:
-        limits = self.lower, self.upper
-        is_unbounded = all(isinstance(it, float) and math.isinf(it) for it in limits)
         is_own = self._hessian is not None or self._values is not None
-        return is_unbounded and not is_own and self.softness.ndim == 1
+        return not (is_own or self._is_bounded) and self.softness.ndim == 1
+
+    @property
+    def _is_bounded(self) -> bool:
+        lower, upper = self.lower, self.upper
+        are_numbers = isinstance(lower, float) and isinstance(upper, float)
+        return not (are_numbers and lower == -math.inf and upper == math.inf)
 
     def through(self, solve: Callable[["QuadraticProgram"], Step | None]) -> Step | None:
         """This program's solution, from a function that solves plain ones.
@@ -88,17 +91,24 @@ class QuadraticProgram:
         if self.is_plain:
             return solve(self)
         form = self.iterate.form
+        if self.hessian.shape != (form.n, form.n) or self.values.size != form.rows:
+            raise InputError(f"the program needs a {form.n}×{form.n} hessian, {form.rows} values")
+        if self.softness.ndim == 1 and not self._is_bounded:
+            start = self.iterate.with_multipliers(self.iterate.multipliers)
+            start.objective, start.values = self.iterate.objective, self.values
+            start.violation = np.maximum(self.values, form.stated.rows.floors)
+            start.hessian = form.stored(self.hessian)
+            return solve(QuadraticProgram(start, self.center, self.softness, self.shift))
         diagonal, factor = _split(self.softness, form)
-        model = StandardForm(_Model(self, factor))
+        origin = _as_a_problem(self, factor)
+        model = origin.form
         # Each row of the model is one of ours, or −1 where a step bound is the tighter.
         rows = np.r_[: form.general, _bound_rows(self, model)]
 
         def taken(ours: Vector, otherwise: float) -> Vector:
             return np.asarray(np.append(ours, otherwise)[rows])
 
-        start = Iterate(
-            model, Evaluation(model.problem, np.zeros(model.n)), taken(self.iterate.multipliers, 0)
-        )
+        start = origin.with_multipliers(taken(self.iterate.multipliers, 0))
         center, softness = taken(self.center, 0.0), taken(diagonal, BOUND_SOFTNESS)
         if (step := solve(QuadraticProgram(start, center, softness, self.shift))) is None:
             return None
@@ -141,55 +151,44 @@ def _bound_rows(program: QuadraticProgram, model: StandardForm) -> Vector:
     return np.where(slacks <= np.abs(model.limit[model.general :]), rows, -1)
 
 
-class _Model(Problem):
-    """A quadratic program as a problem in (Δz, w)."""
+def _as_a_problem(program: QuadraticProgram, factor: sparse.csr_array) -> Iterate:
+    """The iterate at 0 of the program in (Δz, w)."""
+    iterate, form, (k, added) = program.iterate, program.iterate.form, factor.shape
+    lower, upper = np.full(form.n + added, -np.inf), np.full(form.n + added, np.inf)
+    lower[: form.n], upper[: form.n] = program.lower, program.upper
+    if not ((lower < 0) & (upper > 0)).all():
+        raise InputError("the bounds of a step must have lower < 0 < upper")
+    slacks, is_upper = -program.values[form.general :], form.bound_signs > 0
+    np.minimum.at(upper, form.bound_variables[is_upper], slacks[is_upper])
+    np.maximum.at(lower, form.bound_variables[~is_upper], -slacks[~is_upper])
+    lower[form.fixed] = upper[form.fixed] = 0.0
 
-    accuracy, is_trusted, maximize, multipliers, scaling = Accuracy(), True, False, None, None
+    slope, hessian, matrix = iterate.gradient, program.hessian, iterate.jacobian[:k]
+    if added:
+        slope = np.concatenate((slope, program.center[:k] @ factor))
+        hessian = _extended(hessian, np.full(added, 1 - program.shift))
+        matrix = sparse.hstack((sparse.csr_array(matrix), -factor), format="csr")
+    rows = matrix, program.values[:k], form.is_equality[:k]
+    return quadratic_at_zero(hessian, slope, *rows, lower=lower, upper=upper)
 
-    def __init__(self, program: QuadraticProgram, factor: sparse.csr_array) -> None:
-        iterate, form = program.iterate, program.iterate.form
-        k, added = factor.shape
-        self.n, self.m, self.x0 = form.n + added, k, np.zeros(form.n + added)
-        self.variable_names = (*form.problem.variable_names, *(f"w[{j}]" for j in range(added)))
-        self.constraint_names = tuple(form.names[:k])
-        self.constraint_lower = np.where(form.is_equality[:k], 0.0, -np.inf)
-        self.constraint_upper = np.zeros(k)
-        self._bound(program)
-        self._slope, self._curvature = iterate.gradient, program.hessian
-        self._constants, self._rows = program.values[:k], iterate.jacobian[:k]
-        if self._curvature.shape != (form.n, form.n) or program.values.size != form.rows:
-            raise InputError(f"the program needs a {form.n}×{form.n} hessian, {form.rows} values")
-        if added:
-            self._slope = np.concatenate((self._slope, program.center[:k] @ factor))
-            self._curvature = _extended(self._curvature, np.full(added, 1 - program.shift))
-            self._rows = sparse.hstack((sparse.csr_array(self._rows), -factor), format="csr")
 
-    def _bound(self, program: QuadraticProgram) -> None:
-        form = program.iterate.form
-        self.lower, self.upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
-        self.lower[: form.n], self.upper[: form.n] = program.lower, program.upper
-        if not ((self.lower < 0) & (self.upper > 0)).all():
-            raise InputError("the bounds of a step must have lower < 0 < upper")
-        slacks, is_upper = -program.values[form.general :], form.bound_signs > 0
-        np.minimum.at(self.upper, form.bound_variables[is_upper], slacks[is_upper])
-        np.maximum.at(self.lower, form.bound_variables[~is_upper], -slacks[~is_upper])
-        self.lower[form.fixed] = self.upper[form.fixed] = 0.0
-
-    def objective(self, x: ArrayLike) -> float:
-        return float((self._slope + self.gradient(x)).dot(x) / 2)
-
-    def gradient(self, x: ArrayLike) -> Vector:
-        return np.asarray(self._slope + self._curvature @ x)
-
-    def constraints(self, x: ArrayLike) -> Vector:
-        return np.asarray(self._constants + self._rows @ x)
-
-    def jacobian(self, x: ArrayLike) -> Matrix:
-        return self._rows
-
-    def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
-        matrix = self._curvature
-        return matrix if isinstance(matrix, SparsePlusLowRank) else matrix.copy()
+def quadratic_at_zero(
+    hessian: Matrix, slope: Vector, matrix: Matrix, values: Vector, is_equality: Mask, **box: Any
+) -> Iterate:
+    """The iterate of min slope·d + ½ d·Hd with values + matrix·d ≤ 0 or = 0, as backends take it."""
+    form = StandardForm(
+        Problem(
+            lambda d: d.dot(hessian @ d / 2 + slope),
+            np.zeros(slope.size),
+            gradient=lambda d: hessian @ d + slope,
+            constraints=lambda d: matrix @ d + values,
+            jacobian=lambda _: matrix,
+            constraint_lower=np.where(is_equality, 0.0, -np.inf),
+            **box,
+        )
+    )
+    form.hessian_source = HessianSource(lambda _: hessian, True)
+    return Iterate(form, form.evaluation(np.zeros(form.n)), np.zeros(form.rows))
 
 
 def _extended(hessian: Matrix, diagonal: Vector) -> Matrix:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Mask, Matrix, Vector
+from degenopt._form.kkt import KKTMatrix
 from degenopt._form.sparse_lu import SparseLU
 
 _DEPENDENT_SINGULAR_VALUE = 1e-11  # below it, rows of size 1 count as dependent
@@ -22,9 +23,9 @@ def nearly_dependent_rows(matrix: Matrix, tolerance: float) -> Mask:
         small = vectors[:, np.count_nonzero(values > tolerance) :]
         return np.asarray(np.abs(small).max(axis=1, initial=0.0) > tolerance)
     rows, columns = matrix.shape
-    factors, probes = _damped(matrix, tolerance), np.random.default_rng(0).normal(size=(rows, 2))
+    system, probes = _damped(matrix, tolerance), np.random.default_rng(0).normal(size=(rows, 2))
     for _ in range(4):
-        probes = factors.solve(np.vstack((np.zeros((columns, 2)), -tolerance * probes)))[columns:]
+        probes = system.solve(np.vstack((np.zeros((columns, 2)), -tolerance * probes)))[columns:]
     return np.asarray(np.abs(probes).max(axis=1) > 1e-11)
 
 
@@ -32,13 +33,24 @@ def shortest_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
     """The shortest d with matrix·d = changes, as far as rows of size about 1 are independent."""
     move = np.zeros(matrix.shape[1])
     if changes.any():
-        factors = _damped(matrix, _DEPENDENT_SINGULAR_VALUE)
+        system = _damped(matrix, _DEPENDENT_SINGULAR_VALUE)
         for _ in range(_CORRECTIONS):
-            move += factors.solve(np.r_[0 * move, changes - matrix @ move])[: move.size]
+            move += system.solve(np.r_[0 * move, changes - matrix @ move])[: move.size]
     return move
 
 
-def _damped(matrix: sparse.csr_array, damping: float) -> SparseLU:
-    """The factors of [δI, Aᵀ; A, −δI]."""
-    lower, upper = (damping * sparse.eye_array(size) for size in matrix.shape)
-    return SparseLU(sparse.block_array([[upper, matrix.T], [matrix, -lower]], format="csc"))
+def _damped(matrix: sparse.csr_array, damping: float) -> KKTMatrix:
+    """[δI, Aᵀ; A, −δI], factorized."""
+    system = KKTMatrix(_ByLU())
+    system.load(None, matrix, np.full(matrix.shape[0], damping))
+    system.factorize(damping)
+    return system
+
+
+class _ByLU:
+    """For a matrix whose inertia is known, and whose diagonal is too small to pivot on."""
+
+    def factorize(self, upper: Matrix, primal: int, previous: object) -> "_ByLU":
+        self.solve = SparseLU(sparse.csc_array(upper + sparse.triu(upper, 1).T)).solve
+        self.negatives = upper.shape[0] - primal
+        return self

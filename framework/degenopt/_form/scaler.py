@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from degenopt._arrays import Vector, largest, row_sizes
+from degenopt._arrays import Vector, largest
 from degenopt._errors import InputError
 from degenopt._form.equilibration import is_ordinary, natural_units
-from degenopt._form.iterate import Evaluation, Iterate
+from degenopt._form.iterate import Iterate
 from degenopt._form.standard import StandardForm
-from degenopt._model.problem import Problem, nudged
-from degenopt._model.rescaled import RescaledProblem
+from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 
 _LEAST_GRADIENT = 0.01  # a function whose gradient lies between this and the next is not scaled
@@ -64,41 +63,42 @@ class Scaler:
 
     def _with_scaled_functions(self, iterate: Iterate) -> Iterate:
         """Scale each function whose gradient is not of moderate size."""
-        problem = iterate.form.problem
-        sizes = _gradient_sizes(iterate.evaluation)
-        smallest = sizes.item(sizes.argmin())
-        is_plain = self._is_automatic and iterate.form.is_unscaled
+        form = iterate.form
+        sizes = _gradient_sizes(iterate)
+        smallest = sizes[sizes.argmin()]
+        is_plain = self._is_automatic and form.is_unscaled
         if is_plain and smallest >= _LEAST_GRADIENT and largest(sizes) <= _MOST_GRADIENT:
             return iterate
         if smallest < _LEAST_GRADIENT:  # a small gradient may be an accident of this point
-            elsewhere = _gradient_sizes(Evaluation(problem, nudged(problem, iterate.x, 0.3)))
+            elsewhere = _gradient_sizes(iterate.moved(iterate.nudged(0.3), iterate.multipliers))
             sizes = np.maximum(sizes, np.minimum(elsewhere, _LEAST_GRADIENT))
             sizes[sizes < 1e-100] = 1.0
         wanted = np.where(sizes < _LEAST_GRADIENT, 1.0, np.minimum(sizes, _MOST_GRADIENT))
         scales = np.exp2(np.rint(np.log2(wanted / sizes)))
-        scales = np.where(np.isnan(self._functions), scales, self._functions)
-        if iterate.form.is_unscaled and (scales == 1.0).all():
+        if not self._is_automatic:
+            scales = np.where(np.isnan(self._functions), scales, self._functions)
+        if form.is_unscaled and not largest(scales - 1.0):
             return iterate
-        return iterate.in_form(iterate.form.rescaled(float(scales[-1]), scales[:-1]))
+        return iterate.in_form(form.rescaled(float(scales[-1]), scales[:-1]))
 
 
 def in_units(iterate: Iterate, bits: Vector) -> Iterate:
     """The same point with each unit larger by so many bits, and its functions unscaled."""
-    if not bits.any():
+    if not largest(bits):
         return iterate
-    original, growth = iterate.form.original, np.exp2(bits)
-    form = StandardForm(RescaledProblem(original, iterate.form.units * growth))
+    form = StandardForm.of(iterate.form.stated, iterate.form.units * np.exp2(bits))
     form.hessian_source = iterate.form.hessian_source
-    stacked = iterate.form.to_user(iterate.multipliers)
-    stacked[original.m :] *= growth
-    return Iterate(form, Evaluation(form.problem, iterate.x / growth), form.from_user(stacked))
+    return Iterate(
+        form, iterate.stated, form.from_stated(iterate.form.to_stated(iterate.multipliers))
+    )
 
 
-def _gradient_sizes(evaluation: Evaluation) -> Vector:
+def _gradient_sizes(iterate: Iterate) -> Vector:
     """The maximum norm of each constraint's gradient, then of the objective's; 0 if undefined."""
-    jacobian, gradient = evaluation.jacobian, evaluation.gradient
-    if not (free := evaluation.problem.lower < evaluation.problem.upper).all():
-        jacobian, gradient = jacobian[:, free], gradient[free]
-    sizes = np.concatenate((row_sizes(jacobian), (largest(gradient),)))
+    form, at = iterate.form, iterate.evaluation
+    slopes = at.slope_sizes
+    if form.fixed.size:
+        slopes = np.where(form.stated.rows.is_free[at.pattern.columns], slopes, 0.0)
+    sizes = at.pattern.row_maxima(slopes)
     sizes[~np.isfinite(sizes)] = 0.0
     return sizes

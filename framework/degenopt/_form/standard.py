@@ -1,26 +1,20 @@
-"""One uniform view of constraints, ranges and bounds."""
+"""One uniform view of constraints, ranges and bounds, in one scaling."""
 
-import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import (
-    Matrix,
-    Vector,
-    dense,
-    entries,
-    is_small,
-    same_pattern,
-    totals,
-    with_entries,
-)
+from degenopt._arrays import Matrix, Vector, dense, totals
+from degenopt._form.evaluation import Evaluation
 from degenopt._form.low_rank import SparsePlusLowRank
+from degenopt._form.rows import Rows
+from degenopt._lazy import once, set_by, shallow_copy
+from degenopt._model.oracle import Called, Derivatives, Oracle, oracle_of
 from degenopt._model.problem import Problem
-from degenopt._model.rescaled import unscaled
+from degenopt._model.rescaled import RescaledProblem
+from degenopt._patterns import AffineMap, Assembly, Pattern, split_off_gradient
 
 
 class HessianSource(NamedTuple):
@@ -28,6 +22,35 @@ class HessianSource(NamedTuple):
 
     at: Callable[[Any], Matrix]
     is_faithful: bool
+
+
+class Stated(NamedTuple):
+    """What the forms of one problem have in common, all in the user's units."""
+
+    problem: Problem
+    oracle: Oracle
+    rows: Rows
+    lower: Vector  # of (c, x)
+    upper: Vector
+    limit: Vector  # of each row
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Stated":
+        lower, upper = problem.limits
+        rows = Rows.of(problem, lower, upper)
+        limit = np.concatenate((upper, lower))[rows.limit_places]
+        return cls(problem, oracle_of(problem), rows, lower, upper, limit)
+
+
+class _Folded(NamedTuple):
+    """An oracle's assembly with a form's rows and scaling folded in."""
+
+    assembly: Assembly | None
+    pattern: Pattern
+    entries: AffineMap
+
+
+_NOT_FOLDED: Any = _Folded(None, None, None)  # type: ignore[arg-type]
 
 
 class StandardForm:
@@ -68,47 +91,57 @@ class StandardForm:
         objective_scale: float = 1.0,
         constraint_scales: Vector | None = None,
     ) -> None:
-        self.problem, self.n = problem, problem.n
-        self.original, self.units = unscaled(problem)
-        self.small = is_small(problem.n, problem.m)
-        m = problem.m
-        self.lower, self.upper = problem.limits
-        equal = self.lower == self.upper
-        self.fixed = equal[m:].nonzero()[0]
+        units = None
+        if isinstance(problem, RescaledProblem):
+            self.problem, problem, units = problem, problem.original, problem.units
+        self._scale(Stated.of(problem), units, objective_scale, constraint_scales)
 
-        sides = np.empty((equal.size, 2))  # flattened: each entry's upper limit, then its lower
-        sides[:, 0], sides[:, 1] = self.upper, self.lower
-        sides[equal] = np.inf
-        equalities = equal[:m].nonzero()[0]
-        chosen = np.concatenate((2 * equalities, np.isfinite(sides.ravel()).nonzero()[0]))
-        self.source, is_lower = np.divmod(chosen, 2)
-        self.limit = np.where(is_lower, self.lower[self.source], self.upper[self.source])
-        self._signs = 1.0 - 2.0 * is_lower
+    @staticmethod
+    def of(
+        stated: Stated,
+        units: Vector | None = None,
+        objective_scale: float = 1.0,
+        constraint_scales: Vector | None = None,
+    ) -> "StandardForm":
+        """A form of a problem whose rows are known."""
+        form = StandardForm.__new__(StandardForm)
+        form._scale(stated, units, objective_scale, constraint_scales)
+        return form
 
-        self.rows, self.equalities = chosen.size, equalities.size
-        self.general = k = int(np.count_nonzero(self.source < m))
-        self.is_equality = np.arange(self.rows) < self.equalities
-        self.bound_variables, self.bound_signs = self.source[k:] - m, self._signs[k:]
-        self._scale(objective_scale, constraint_scales)
-        if self.small:
-            self._bound_rows = np.zeros((self.rows, self.n))
-            self._bound_rows[np.arange(k, self.rows), self.bound_variables] = self.bound_signs
+    def _scale(
+        self,
+        stated: Stated,
+        units: Vector | None,
+        objective_scale: float,
+        constraint_scales: Vector | None,
+    ) -> None:
+        problem, rows, k = stated.problem, stated.rows, stated.rows.general
+        self.stated, self.original, self.n, self.small = stated, problem, rows.n, rows.is_small
+        self.rows, self.equalities, self.general = rows.count, rows.equalities, k
+        self.source, self.is_equality, self.fixed = rows.source, rows.is_equality, rows.fixed
+        self.bound_variables, self.bound_signs = rows.bound_variables, rows.bound_signs
 
-    @cached_property
-    def names(self) -> list[str]:
-        """The name of the constraint or variable behind each row."""
-        names = self.problem.constraint_names + self.problem.variable_names
-        return [names[source] for source in self.source.tolist()]
+        self.has_units, self.units = units is not None, rows.unit_units if units is None else units
+        self.is_unscaled = objective_scale == 1.0 and constraint_scales is None
+        self.objective_scale = -objective_scale if problem.maximize else objective_scale
+        self.constraint_scales = constraint_scales
+        self.user_factors, self.signed_factors = rows.ones, rows.signs
+        if units is not None or constraint_scales is not None:
+            of_rows = np.ones(rows.m) if constraint_scales is None else constraint_scales
+            self.user_factors = np.concatenate((of_rows, 1 / self.units))[rows.source]
+            self.signed_factors = self.user_factors * rows.signs
+        self._slopes = self._curvatures = _NOT_FOLDED
 
     def rescaled(self, objective_scale: float, constraint_scales: Vector) -> "StandardForm":
         """The same rows with other factors for the functions."""
-        other = copy.copy(self)
-        other._scale(objective_scale, constraint_scales)
+        units = self.units if self.has_units else None
+        other = self.of(self.stated, units, objective_scale, constraint_scales)
+        other.hessian_source = self.hessian_source
         return other
 
     def with_hessian(self, source: HessianSource | None) -> "StandardForm":
         """The same form for iterates whose Hessian comes from elsewhere."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other.hessian_source = source
         return other
 
@@ -117,118 +150,125 @@ class StandardForm:
         """Whether an iterate's Hessian is the true one, as a quasi-Newton model's is not."""
         return self.hessian_source is None or self.hessian_source.is_faithful
 
-    def _scale(self, objective_scale: float, constraint_scales: Vector | None) -> None:
-        k, self.constraint_scales = self.general, constraint_scales
-        self.is_unscaled = objective_scale == 1.0 and constraint_scales is None
-        self.objective_scale = -objective_scale if self.problem.maximize else objective_scale
-        self.factor = self._signs.copy()
-        if constraint_scales is not None:
-            self.factor[:k] *= constraint_scales[self.source[:k]]
-        self._relative_factors = self.factor[:k] / self.objective_scale
-        self._layout: _SparseLayout | None = None
-        self.user_factors = np.abs(self.factor)
-        self.scaled_limits = self.user_factors * np.abs(self.limit)
+    @once
+    def problem(self) -> Problem:
+        return RescaledProblem(self.original, self.units) if self.has_units else self.original
+
+    @once
+    def names(self) -> list[str]:
+        """The name of the constraint or variable behind each row."""
+        names = self.original.constraint_names + self.original.variable_names
+        return [names[source] for source in self.source.tolist()]
+
+    def _convert_limits(self) -> None:
+        stated, k = self.stated, self.general
+        self.lower, self.upper, self.limit = stated.lower, stated.upper, stated.limit
+        self.factor = self.signed_factors
+        if self.has_units:
+            self.lower, self.upper = self.problem.limits
+            self.limit = np.concatenate((self.upper, self.lower))[stated.rows.limit_places]
+            self.factor = np.concatenate((self.signed_factors[:k], self.bound_signs))
+
+    lower, upper = set_by[Vector](_convert_limits), set_by[Vector](_convert_limits)
+    limit, factor = set_by[Vector](_convert_limits), set_by[Vector](_convert_limits)
+
+    def _measure_limits(self) -> None:
+        self.scaled_limits = self.user_factors * np.abs(self.stated.limit)
         self.limit_sizes = self.user_sizes = self.least_sizes = np.maximum(1.0, self.scaled_limits)
-        if constraint_scales is not None or self.original is not self.problem:
-            self.user_factors[k:] /= self.units[self.bound_variables]
+        if self.has_units or self.constraint_scales is not None:
             self.user_sizes = np.maximum(self.user_factors, self.scaled_limits)
             self.least_sizes = np.minimum(self.limit_sizes, self.user_sizes)
 
-    def gradient(self, raw: Vector) -> Vector:
-        """∇φ from ∇f."""
-        result = self.objective_scale * raw
-        if self.fixed.size:
-            result[self.fixed] = 0.0
-        return result
+    scaled_limits, limit_sizes = set_by[Vector](_measure_limits), set_by[Vector](_measure_limits)
+    user_sizes, least_sizes = set_by[Vector](_measure_limits), set_by[Vector](_measure_limits)
 
-    def jacobian(self, raw: Matrix) -> Matrix:
-        """g′ from c′."""
-        k = self.general
-        if self.small:
-            result = self._bound_rows.copy()
-            np.multiply(dense(raw).take(self.source[:k], 0), self.factor[:k, None], result[:k])
-        else:
-            raw = _compressed(raw)
-            if self._layout is None or not same_pattern(raw, self._layout.raw):
-                self._layout = _SparseLayout(self, raw)
-            result = self._layout.jacobian(raw)
-        if self.fixed.size:
-            self._clear_fixed(result, rows_too=False)
-        return result
+    def slopes_from(self, derivatives: Derivatives) -> tuple[Matrix, Matrix, Vector]:
+        """g′, its transpose and ∇φ, from an oracle's slopes."""
+        assembly, numbers = derivatives
+        if (folded := self._slopes).assembly is not assembly:
+            pattern, entries = self.stated.rows.slopes(assembly).analysed
+            if self.has_units or not self.is_unscaled or self.objective_scale < 0:
+                of_rows = np.concatenate((self.user_factors, (self.objective_scale,)))
+                entries = entries.scaled(pattern.outer(of_rows, self.units))
+            folded = self._slopes = _Folded(assembly, pattern, entries)
+        return split_off_gradient(folded.pattern, folded.entries(numbers))
 
-    def transposed(self, jacobian: Any) -> Matrix:
-        """The transpose of a g′ that this form made, without SciPy's slow constructor."""
-        if self._layout is None or jacobian.indices is not self._layout.pattern.indices:
-            return jacobian.T
-        return with_entries(self._layout.transposed, jacobian.data)
+    def hessian_from(self, derivatives: Derivatives) -> Matrix:
+        """L_zz, from an oracle's curvatures."""
+        assembly, numbers = derivatives
+        if (folded := self._curvatures).assembly is not assembly:
+            pattern, entries = self.stated.rows.curvatures(assembly).analysed
+            if self.has_units or self.objective_scale != 1.0:
+                factors = pattern.outer(self.objective_scale * self.units, self.units)
+                entries = entries.scaled(factors)
+            folded = self._curvatures = _Folded(assembly, pattern, entries)
+        return folded.pattern.matrix(folded.entries(numbers))
+
+    @once
+    def weights(self) -> AffineMap:
+        """From λ to an oracle's weights: those of c, and 1 for f, in a multiple of φ + λ·g."""
+        k, constant = self.general, np.zeros(self.original.m + 1)
+        constant[-1] = 1.0
+        factors = self.signed_factors[:k] / self.objective_scale
+        return AffineMap(constant, self.source[:k], np.arange(k), factors)
 
     def hessian(self, x: Vector, multipliers: Vector, differenced: bool = False) -> Matrix:
         """The Hessian of φ + λ·g: the problem's own, or from differences of its gradients."""
-        k, scale = self.general, self.objective_scale
-        y = totals(self.source[:k], multipliers[:k] * self._relative_factors, self.problem.m)
-        raw = self.problem.differenced_hessian(x, y) if differenced else self.problem.hessian(x, y)
-        result = self.stored(raw)
-        if scale != 1.0:
-            entries(result)[:] *= scale
-        if self.fixed.size and not isinstance(result, SparsePlusLowRank):
-            self._clear_fixed(result, rows_too=True)
-        return result
+        x, weights = self.units * x, self.weights(self.checked(multipliers))
+        if not differenced:
+            return self.hessian_from(self.stated.oracle.curvatures(x, weights))
+        matrix = self.original.differenced_hessian(x, weights[:-1])
+        return self.hessian_from(Called(self.original).listed(matrix))
 
-    @cached_property
+    def checked(self, multipliers: Vector) -> Vector:
+        """The multipliers, once they are seen to have an entry for each row."""
+        if np.shape(multipliers) != (self.rows,):
+            raise ValueError(f"g has {self.rows} rows, got multipliers {multipliers!r:.60}")
+        return multipliers
+
+    def gradient(self, raw: Vector) -> Vector:
+        """∇φ from the ∇f of `problem`."""
+        return np.where(self.stated.rows.is_free, self.objective_scale * raw, 0.0)
+
+    def jacobian(self, raw: Matrix) -> Matrix:
+        """g′ from the c′ of `problem`."""
+        in_x = raw @ sparse.diags_array(1 / self.units) if self.has_units else raw
+        return self.slopes_from(Called(self.original).listed(in_x, np.zeros(self.n)))[0]
+
+    def transposed(self, jacobian: Any) -> Matrix:
+        return jacobian.T
+
+    @once
     def zero_hessian(self) -> Matrix:
-        return zero_hessian(self.problem)
+        return self.stated.rows.no_curvatures.matrix(np.zeros(0))
 
     def stored(self, matrix: Matrix) -> Matrix:
         """A matrix in the format that suits this size of problem."""
-        return np.ascontiguousarray(dense(matrix)) if self.small else _compressed(matrix)
+        if self.small:
+            return np.ascontiguousarray(dense(matrix))
+        is_ready = isinstance(matrix, sparse.csr_array | SparsePlusLowRank)
+        return matrix if is_ready else sparse.csr_array(matrix)
 
-    def _clear_fixed(self, matrix: Matrix, rows_too: bool) -> None:
-        if isinstance(matrix, np.ndarray):
-            matrix[:, self.fixed] = 0.0
-            if rows_too:
-                matrix[self.fixed] = 0.0
-        else:
-            is_fixed = self.problem.lower == self.problem.upper
-            matrix.data[is_fixed[matrix.indices]] = 0.0
-            if rows_too:
-                matrix.data[np.repeat(is_fixed, np.diff(matrix.indptr))] = 0.0
+    def evaluation(self, x: Vector) -> Evaluation:
+        """At a point in the user's units."""
+        return Evaluation(self.original, x, self.stated.oracle)
 
     def to_user(self, multipliers: Vector) -> Vector:
-        """The user's multipliers, y followed by z, from λ."""
+        """The multipliers of `problem`, y followed by z, from λ."""
         stacked = totals(self.source, multipliers * self.factor, self.lower.size)
         return stacked / abs(self.objective_scale)
 
     def from_user(self, stacked: Vector) -> Vector:
         """λ from y followed by z. A multiplier whose sign matches no limit is dropped."""
         multipliers = stacked[self.source] * abs(self.objective_scale) / self.factor
-        return np.where(self.is_equality, multipliers, np.maximum(multipliers, 0.0))
+        return np.asarray(np.maximum(multipliers, self.stated.rows.floors))
 
+    def to_stated(self, multipliers: Vector) -> Vector:
+        """As `to_user`, with z in the units of `original`."""
+        shares = multipliers * self.signed_factors / abs(self.objective_scale)
+        return totals(self.source, shares, self.stated.lower.size)
 
-def zero_hessian(problem: Problem) -> Matrix:
-    """In the format that suits this size of problem."""
-    shape = problem.n, problem.n
-    return np.zeros(shape) if is_small(problem.n, problem.m) else sparse.csr_array(shape)
-
-
-def _compressed(matrix: Matrix) -> sparse.csr_array:
-    is_ready = isinstance(matrix, sparse.csr_array | SparsePlusLowRank)
-    return matrix if is_ready else sparse.csr_array(matrix)
-
-
-class _SparseLayout:
-    """Which entry of c′ each entry of g′ comes from, for one sparsity pattern."""
-
-    def __init__(self, form: StandardForm, raw: sparse.csr_array) -> None:
-        self.raw, k, self._signs = raw, form.general, form.bound_signs
-        general = with_entries(raw, np.arange(raw.nnz))[form.source[:k]]
-        self._origins = general.data
-        self._factors = np.repeat(form.factor[:k], np.diff(general.indptr))
-        indices = np.concatenate((general.indices, form.bound_variables))
-        starts = np.concatenate((general.indptr, general.nnz + 1 + np.arange(form.rows - k)))
-        layout = np.zeros(indices.size), indices, starts
-        self.pattern = sparse.csr_array(layout, shape=(form.rows, form.n))
-        self.transposed = self.pattern.T
-
-    def jacobian(self, raw: sparse.csr_array) -> sparse.csr_array:
-        values = np.concatenate((raw.data[self._origins] * self._factors, self._signs))
-        return with_entries(self.pattern, values)
+    def from_stated(self, stacked: Vector) -> Vector:
+        """As `from_user`, with z in the units of `original`."""
+        multipliers = stacked[self.source] * abs(self.objective_scale) / self.signed_factors
+        return np.asarray(np.maximum(multipliers, self.stated.rows.floors))

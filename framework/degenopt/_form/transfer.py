@@ -6,19 +6,19 @@ Variables and constraints are matched by name, and keep their scaling. New ones 
 import numpy as np
 
 from degenopt._arrays import Indices, Vector
-from degenopt._form.iterate import Evaluation, Iterate
-from degenopt._form.standard import StandardForm
+from degenopt._form.iterate import Iterate
+from degenopt._form.standard import StandardForm, Stated
 from degenopt._model.problem import Problem
-from degenopt._model.rescaled import RescaledProblem, unscaled
+from degenopt._model.rescaled import RescaledProblem
 
 
 def form_like(model: StandardForm, problem: Problem) -> StandardForm:
     """The problem's standard form, in the model's scaling and with its Hessian model."""
-    problem = unscaled(problem)[0]
+    problem = problem.original if isinstance(problem, RescaledProblem) else problem
     rows, columns = _places(problem, model.original)
-    units = _taken(model.units, columns, 1.0)
-    form = StandardForm(
-        problem if (units == 1).all() else RescaledProblem(problem, units),
+    form = StandardForm.of(
+        Stated.of(problem),
+        _taken(model.units, columns, 1.0) if model.has_units else None,
         abs(model.objective_scale),
         None if model.constraint_scales is None else _taken(model.constraint_scales, rows, 1.0),
     )
@@ -29,21 +29,21 @@ def form_like(model: StandardForm, problem: Problem) -> StandardForm:
 def carried(point: Iterate, form: StandardForm) -> Iterate:
     """The point and its multipliers in another form. New variables are at their problem's start."""
     source, target = point.form.original, form.original
+    if form.stated is point.form.stated and not target.stated_pairs:
+        stacked = point.form.to_stated(point.multipliers)
+        return Iterate(form, point.stated, form.from_stated(stacked))
     rows, columns = _places(target, source)
-    x = _taken(point.user_point, columns, target.x0) / form.units
-    evaluation = Evaluation(form.problem, x)
-    is_same_point = np.array_equal(evaluation.x, point.x)
-    is_same_point &= source.has_functions_of(target) and (form.units == point.form.units).all()
-    if is_same_point:
-        vars(evaluation).update(vars(point.evaluation), problem=form.problem)
+    at = form.evaluation(_taken(point.stated.x, columns, target.x0))
+    if is_same_point := source.has_functions_of(target) and np.array_equal(at.x, point.stated.x):
+        vars(at).update(vars(point.stated), problem=target)
     y, z = point.user_multipliers
-    stacked = np.concatenate((_taken(y, rows, 0.0), _taken(np.nan_to_num(z), columns, 0.0)))
-    stacked[target.m :] *= form.units
-    if pairs := form.problem.stated_pairs:
-        has_product = form.upper[pairs.products] < np.inf
-        stacked = pairs.chosen(~has_product).spread(stacked, evaluation.values)
-        stacked = pairs.chosen(has_product).gathered(stacked, evaluation.values)
-    result = Iterate(form, evaluation, form.from_user(stacked))
+    z[~np.isfinite(z)] = 0.0
+    stacked = np.concatenate((_taken(y, rows, 0.0), _taken(z, columns, 0.0)))
+    if pairs := target.stated_pairs:
+        has_product = form.stated.upper[pairs.products] < np.inf
+        stacked = pairs.chosen(~has_product).spread(stacked, at.values)
+        stacked = pairs.chosen(has_product).gathered(stacked, at.values)
+    result = Iterate(form, at, form.from_stated(stacked))
     if is_same_point and "is_finite" in vars(point):  # which would cost a Hessian
         result.is_finite = point.is_finite
     return result

@@ -9,7 +9,7 @@ from degenopt._arrays import Mask, Matrix, Vector
 from degenopt._form.iterate import Iterate
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class ActiveSets:
     """Masks over the rows of g: the paper's A₊ and A₀. Equalities count as strongly active."""
 
@@ -31,7 +31,7 @@ class ActiveSets:
         return self.strong | self.weak
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Stabilization:
     """What a step is held to: λ⁺ near `center` with weight μ, and Δz near 0.
 
@@ -44,7 +44,7 @@ class Stabilization:
     radius: float = field(default=math.inf, kw_only=True)
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Step:
     """The paper's (Δz, λ⁺), and the multiple of the identity that was added to the Hessian."""
 
@@ -54,13 +54,19 @@ class Step:
 
     def take(self, iterate: Iterate, length: float = 1.0) -> Iterate:
         """The iterate at a fraction of this step."""
-        multipliers = self.multipliers
         if length != 1.0:
-            multipliers = (1 - length) * iterate.multipliers + length * multipliers
-        return iterate.moved(iterate.x + length * self.direction, multipliers)
+            multipliers = (1 - length) * iterate.multipliers + length * self.multipliers
+            return iterate.moved(iterate.x + length * self.direction, multipliers)
+        # A subproblem that has tried its whole step saves its caller the evaluation.
+        key = iterate, self.direction.tobytes(), self.multipliers.tobytes()
+        tried, reached = self.__dict__.get("_tried", (None, iterate))
+        if tried != key:
+            reached = iterate.moved(iterate.x + self.direction, self.multipliers)
+            self.__dict__["_tried"] = key, reached
+        return reached
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Move:
     """One iteration, as reported to the driver: the new iterate, and how it was reached.
 
@@ -76,7 +82,7 @@ class Move:
     modified: Iterate | None = field(default=None, kw_only=True)
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class LinearProgram:
     """The set row_lower ≤ matrix·v ≤ row_upper, lower ≤ v ≤ upper. Limits may be infinite."""
 
@@ -87,7 +93,7 @@ class LinearProgram:
     upper: Vector
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class LPSolution:
     """A linear program's outcome, with a minimizer if it is optimal."""
 

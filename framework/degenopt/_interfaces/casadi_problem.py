@@ -9,6 +9,7 @@ import numpy as np
 from degenopt._arrays import Indices, Vector
 from degenopt._errors import InputError
 from degenopt._expressions.symbolic import SymbolicProblem
+from degenopt._lazy import shallow_copy
 from degenopt._model import coerce
 
 
@@ -30,9 +31,7 @@ class CasADiProblem(SymbolicProblem):
         return vars(self) | {"symbols": ()}
 
     def __copy__(self) -> "CasADiProblem":
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
+        return shallow_copy(self)
 
     def _set_parameters(self, values: Any) -> None:
         """All of them, or a mapping from some of their symbols to values."""

@@ -1,9 +1,10 @@
 """What the components of one run share."""
 
-import copy
 import math
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -12,20 +13,23 @@ from attrs import evolve
 from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._errors import InputError, unknown
 from degenopt._form.iterate import Iterate
-from degenopt._form.newton import Analysis, LinearSolver, NewtonSystem
+from degenopt._form.kkt import Analysis, LinearSolver
+from degenopt._form.newton import NewtonSystem
 from degenopt._form.scaler import Scaler
 from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._form.transfer import carried, form_like
 from degenopt._form.values import Move
+from degenopt._lazy import once, shallow_copy
 from degenopt._method import roles
 from degenopt._method.method import Method
 from degenopt._method.registry import resolve
-from degenopt._method.usage import Ledger, Usage, bare, label_of
+from degenopt._method.usage import Ledger, Usage
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget
 
 T = TypeVar("T")
 _DEFAULTS = Method()
+_OF_A_METHOD = attrgetter(*roles.ROLES)
 
 
 class Context:
@@ -81,8 +85,9 @@ class Context:
         self._ledger, self.analysis = Ledger(), Analysis()
         self._scaler: Scaler | None = None
         self._states: dict[int, tuple[Any, Any]] = {}
+        self.began = time.perf_counter()
         self.budget = Budget(math.inf if time_limit is None else time.monotonic() + time_limit)
-        self._install({role: getattr(method, role) for role in roles.ROLES} | components)
+        self._install(dict(zip(roles.ROLES, _OF_A_METHOD(method), strict=True)) | components)
 
     def _install(self, components: dict[str, Any]) -> None:
         if "hessian_model" in components:
@@ -92,21 +97,24 @@ class Context:
             if self._chooses_hessian:
                 del components["hessian_model"]
         for role, choice in components.items():
-            setattr(self, role, self.component(role, choice))
-        self.system = NewtonSystem(self.linear_solver, self.analysis)
+            self.__dict__[role] = self.component(role, choice)
+        self.__dict__.pop("system", None)
         if "error_bound" in components:  # otherwise all phases of the run share the latest η
             self._latest: list[Any] = [None, math.nan]
+
+    @once
+    def system(self) -> NewtonSystem:
+        return NewtonSystem(self.linear_solver, self.analysis)
 
     def component(self, role: str, choice: Any) -> Any:
         """A further component, given as an object or a name, whose calls count in this run."""
         if role not in roles.ROLES:
             raise unknown("role", role, roles.ROLES)
-        component = resolve(role, choice := bare(choice))
-        return self._ledger.counted(role, component, label_of(choice))
+        return self._ledger.counted(role, choice)
 
     def using(self, **components: Any) -> Self:
         """The same run with some components replaced."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other._install(components)
         return other
 
@@ -143,7 +151,7 @@ class Context:
             raise InputError(f"run_on needs a Problem, got {problem!r:.60}")
         ours, inner = iterate.form, self.using(algorithm=algorithm)
         form, inner.warm = form_like(ours, problem), warm
-        if (form.n, form.problem.m) != (ours.n, ours.problem.m):
+        if (form.n, form.original.m) != (ours.n, ours.original.m):
             inner._scaler = None  # its factors are for the user's problem
         start = inner.modelled(carried(iterate, form))
         form = start.form
@@ -183,8 +191,8 @@ class Context:
         if form.hessian_source is self._source and (self._source or self._chooses_hessian):
             return iterate
         if form not in self._forms:
-            self._forms[form] = form.with_hessian(self.hessian_source(form.problem))
-        return Iterate(self._forms[form], iterate.evaluation, iterate.multipliers)
+            self._forms[form] = form.with_hessian(self.hessian_source(form.original))
+        return Iterate(self._forms[form], iterate.stated, iterate.multipliers)
 
     def hessian_source(self, problem: Problem) -> HessianSource:
         """The Hessian model as a form holds it. For `solve` and its kind."""
@@ -194,7 +202,7 @@ class Context:
                 self.hessian_model = self.component("hessian_model", name)
             model = self.hessian_model
             is_faithful = getattr(model, "is_faithful", False)
-            self._source = HessianSource(lambda it: model.hessian(it, self), is_faithful)
+            self._source = HessianSource(partial(model.hessian, context=self), is_faithful)
         return self._source
 
     def rescaled(self, iterate: Iterate) -> Iterate:
@@ -212,7 +220,10 @@ class Context:
     @property
     def time_left(self) -> float:
         """Seconds until the run's time limit; 0 also once its evaluations are used up."""
-        return 0.0 if self.budget.is_spent else max(self.budget.deadline - time.monotonic(), 0.0)
+        budget = self.budget
+        if budget.is_spent or budget.deadline == math.inf:
+            return 0.0 if budget.is_spent else math.inf
+        return max(budget.deadline - time.monotonic(), 0.0)
 
     def eta(self, iterate: Iterate) -> float:
         """The error bound at an iterate."""
@@ -224,5 +235,5 @@ class Context:
 
     def threshold(self, iterate: Iterate, exponent: float) -> float:
         """η to a power. Rounding error is the least that η can mean, so this is never zero."""
-        rounding = 10 * EPSILON * max(1.0, largest(iterate.gradient), largest(iterate.x))
+        rounding = 10 * EPSILON * max(iterate.slope_size, largest(iterate.x))
         return float(max(self.eta(iterate), rounding) ** exponent)

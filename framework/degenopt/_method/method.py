@@ -2,7 +2,7 @@
 
 from attrs import field, frozen
 
-from degenopt._form.newton import LinearSolver
+from degenopt._form.kkt import LinearSolver
 from degenopt._method import roles
 
 

@@ -17,6 +17,7 @@ from degenopt._method.method import Method
 from degenopt._method.roles import ROLES
 
 GROUPS = ("method", *ROLES)
+_FITTING: set[tuple[str, type]] = set()  # classes whose own methods have been seen to fit a role
 
 
 @frozen
@@ -53,7 +54,7 @@ def resolve(role: str, choice: Any) -> Any:
     1.0
     """
     if isinstance(choice, str):
-        return _named(role, choice)
+        return named(role, choice)
     if (reason := _misfit(role, choice)) is not None:
         raise InputError(
             f"{role}={choice!r:.60} {reason}; or name one of {', '.join(_names(role))}"
@@ -96,7 +97,7 @@ def _load(role: str, entry: metadata.EntryPoint) -> list[Plugin]:
 
 
 @cache
-def _named(role: str, name: str) -> Any:
+def named(role: str, name: str) -> Any:
     for entry in sorted(_entry_points(role), key=lambda entry: entry.name != name):
         for plugin in _load(role, entry):
             if plugin.name == name and plugin.error:
@@ -115,10 +116,14 @@ def _misfit(role: str, candidate: Any) -> str | None:
         return None if isinstance(candidate, Method) else "is not a Method"
     if isinstance(candidate, type):
         return f"is a class; pass an instance, such as {candidate.__name__}()"
+    if (key := (role, type(candidate))) in _FITTING and not hasattr(candidate, "__dict__"):
+        return None
     for name, parameters in _required(role).items():
         if not _takes(getattr(candidate, name, None), len(parameters)):
             wanted = " and ".join(f"{n}({', '.join(p)})" for n, p in _required(role).items())
             return f"does not fit the protocol {ROLES[role].__name__}, which needs {wanted}"
+    if all(inspect.isfunction(getattr(key[1], name, None)) for name in _required(role)):
+        _FITTING.add(key)
     return None
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from degenopt._arrays import Matrix, Vector
 from degenopt._form.iterate import Iterate
-from degenopt._form.newton import LinearSolver
+from degenopt._form.kkt import LinearSolver
 from degenopt._form.quadratic import QuadraticProgram
 from degenopt._form.values import ActiveSets, LinearProgram, LPSolution, Move, Stabilization, Step
 

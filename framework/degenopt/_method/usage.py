@@ -3,8 +3,8 @@
 A `Context` holds each component behind a stand-in, which passes everything on.
 """
 
-import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from attrs import define, field
@@ -13,6 +13,7 @@ from degenopt._arrays import Vector
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram
 from degenopt._form.values import LinearProgram, LPSolution, Move, Stabilization
+from degenopt._method.registry import named, resolve
 
 if TYPE_CHECKING:
     from degenopt._method.context import Context
@@ -36,11 +37,11 @@ class Usage:
 class Counted:
     """A component's stand-in. It has the component's attributes and passes for its class."""
 
+    counted_calls = counted_failures = 0
     counted_advice = False  # whether it had a say without a call, as a subproblem has in μ
 
     def __init__(self, component: Any, label: str) -> None:
         self.counted_component, self.counted_label = component, label
-        self.counted_calls = self.counted_failures = 0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "counted_component"), name)
@@ -67,13 +68,18 @@ class Counted:
         return answer
 
     def _count_moves(self, moves: Iterable[Move]) -> Iterator[Move]:
-        moves = iter(moves)
-        self.counted_calls += 1
-        if (first := next(moves, None)) is None:
-            self.counted_failures += 1
-        else:
-            yield first
-            yield from moves
+        """The call counts once a move is asked for. Those after the first pass no code of ours."""
+
+        def first_then_rest() -> Iterator[Iterable[Move]]:
+            rest = iter(moves)
+            self.counted_calls += 1
+            if (first := next(rest, None)) is None:
+                self.counted_failures += 1
+            else:
+                yield (first,)
+                yield rest
+
+        return chain.from_iterable(first_then_rest())
 
 
 def label_of(choice: Any) -> str:
@@ -90,7 +96,7 @@ class _ErrorBound(Counted):
     def measure(self, iterate: Iterate) -> Any:
         eta = self.counted_component.measure(iterate)
         self.counted_calls += 1
-        self.counted_failures += math.isnan(eta)
+        self.counted_failures += 1 if eta != eta else 0
         return eta
 
 
@@ -129,7 +135,10 @@ class _Algorithm(Counted):
 
 class _HessianModel(Counted):
     def hessian(self, iterate: Iterate, context: "Context") -> Any:
-        return self._count(self.counted_component.hessian(iterate, context))
+        self.counted_calls += 1
+        if (matrix := self.counted_component.hessian(iterate, context)) is None:
+            self.counted_failures += 1
+        return matrix
 
 
 class _LP(Counted):
@@ -146,12 +155,17 @@ class _LP(Counted):
 
 class _QP(Counted):
     def solve(self, program: QuadraticProgram, context: "Context") -> Any:
+        if program.is_plain:
+            return self._count(self.counted_component.solve(program, context))
         return self._count(program.through(lambda it: self.counted_component.solve(it, context)))
 
 
 class _LinearSolver(Counted):
     def factorize(self, upper: Any, primal: int, previous: Any) -> Any:
-        return self._count(self.counted_component.factorize(upper, primal, previous))
+        self.counted_calls += 1
+        if (factors := self.counted_component.factorize(upper, primal, previous)) is None:
+            self.counted_failures += 1
+        return factors
 
 
 _STAND_INS: dict[str, type[Counted]] = {
@@ -172,25 +186,26 @@ class Ledger:
     """The stand-ins of one run: one for each component in each role."""
 
     def __init__(self) -> None:
-        self._stand_ins: dict[str, dict[int, Counted]] = {role: {} for role in _STAND_INS}
+        self._stand_ins: dict[tuple[str, int], Counted] = {}
 
-    def counted(self, role: str, component: Any, label: str) -> Any:
-        known = self._stand_ins[role]
-        if id(component) not in known:
-            known[id(component)] = _STAND_INS[role](component, label)
-        return known[id(component)]
+    def counted(self, role: str, choice: Any) -> Any:
+        """For a component, its name or its stand-in. Each is seen to fit its role just once."""
+        if choice.__class__ is str:
+            component = named(role, choice)
+        else:
+            component = choice = bare(choice)
+        if (key := (role, id(component))) not in self._stand_ins:
+            component = component if choice.__class__ is str else resolve(role, choice)
+            self._stand_ins[key] = _STAND_INS[role](component, label_of(choice))
+        return self._stand_ins[key]
 
     def usage(self) -> dict[str, Usage]:
-        return {role: _total(found.values()) for role, found in self._stand_ins.items()}
-
-
-def _total(stand_ins: Iterable[Counted]) -> Usage:
-    parts: dict[str, Usage] = {}
-    calls = failures = 0
-    for it in stand_ins:
-        label = it.counted_label
-        while label in parts:  # two of one class, with other parameters
-            label += "'"
-        parts[label] = Usage(it.counted_calls, it.counted_failures)
-        calls, failures = calls + it.counted_calls, failures + it.counted_failures
-    return Usage(calls, failures, parts)
+        totals = {role: Usage(0, 0, {}) for role in _STAND_INS}
+        for (role, _), it in self._stand_ins.items():
+            total, label = totals[role], it.counted_label
+            while label in total.components:  # two of one class, with other parameters
+                label += "'"
+            total.components[label] = Usage(it.counted_calls, it.counted_failures, {})
+            total.calls += it.counted_calls
+            total.failures += it.counted_failures
+        return totals

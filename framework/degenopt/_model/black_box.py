@@ -23,7 +23,7 @@ class BlackBox(Problem):
     """
 
     def __init__(self, given: Problem, budget: Budget) -> None:
-        self._given, self.budget = given, budget
+        self._given, self.budget, self.family = given, budget, given.family
         self.stated_pairs, self.added_rows = given.stated_pairs, given.added_rows
         self.parameters, self.parameter_names = given.parameters, given.parameter_names
         goal, blocks = given.pieces()

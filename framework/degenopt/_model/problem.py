@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import EPSILON, Matrix, Vector, generic, stacked, summed
 from degenopt._errors import InputError
+from degenopt._lazy import once
 from degenopt._model import coerce, differences
 from degenopt._model.accuracy import Accuracy, Differences, Thresholds
 from degenopt._model.lifted import Lifted
@@ -22,7 +23,14 @@ Function = Callable[..., Any]
 
 
 class _Family:
-    """What a problem and its updates have in common, as a key to what runs have learnt of them."""
+    """What runs have worked out for a problem, which also holds for its updates."""
+
+    def __init__(self) -> None:
+        self.rows: dict[bytes, Any] = {}  # of the standard form, by the kinds of the limits
+        self.patterns: dict[str, Any] = {}  # of the latest sparse Jacobian and Hessian
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Family, ()
 
 
 class Problem:
@@ -182,6 +190,10 @@ class Problem:
             own = self.scaling.factors(self.n, m)[self.n : -1]
             self.scaling = evolve(self.scaling, constraints=np.r_[own, np.full(added, np.nan)])
 
+    @once
+    def family(self) -> _Family:
+        return _Family()
+
     @property
     def limits(self) -> tuple[Vector, Vector]:
         """The lower and the upper limits of c(x) followed by x."""
@@ -246,10 +258,7 @@ class Problem:
 
     def has_functions_of(self, other: "Problem") -> bool:
         """Whether the two differ in no more than their limits and their start."""
-        keys = [
-            [getattr(it, name, None) for name in ("family", "parameters")] for it in (self, other)
-        ]
-        return keys[0][0] is not None and all(a is b for a, b in zip(*keys, strict=True))
+        return self.family is other.family and self.parameters is other.parameters
 
     def _for_all_rows(self, name: str, given: ArrayLike | None, own: Vector) -> ArrayLike:
         if given is None or not self.added_rows or np.size(given) == self.m:
@@ -380,6 +389,10 @@ class Problem:
     def sharpen(self) -> bool:
         """Make the derivatives as accurate as they can be, and say whether they were not."""
         return False
+
+    def _own_oracle(self) -> Any:
+        """One that is faster than calling the five functions, if there is any."""
+        return None
 
     def _difference(self, function: differences.Function, x: ArrayLike) -> Vector:
         step = self.accuracy.precision ** (1 / 3)

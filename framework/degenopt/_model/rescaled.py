@@ -14,7 +14,8 @@ from degenopt._model.problem import Problem
 class RescaledProblem(Problem):
     """The `original` problem in the variables x/`units`, which are powers of two.
 
-    It is a whole `Problem`, so that whatever a component reads from it agrees with its iterates.
+    It is what a component finds as `form.problem`, and agrees with its iterates. Those are not
+    evaluated through it: their form has the units folded into its patterns.
     """
 
     def __init__(self, original: Problem, units: Vector) -> None:
@@ -71,10 +72,3 @@ class RescaledProblem(Problem):
 
     def uncertainty(self, x: Vector, y: Vector) -> Vector:
         return np.asarray(self.original.uncertainty(self.units * x, y) * self.units)
-
-
-def unscaled(problem: Problem) -> tuple[Problem, Vector]:
-    """The user's problem behind this one, and the unit of each of this one's variables."""
-    if isinstance(problem, RescaledProblem):
-        return problem.original, problem.units
-    return problem, np.ones(problem.n)

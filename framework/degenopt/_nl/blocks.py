@@ -1,4 +1,4 @@
-"""A file's terms as blocks of a `SeparableProblem`: one for each common shape, and the rest."""
+"""A file's terms as blocks of a `Separable` oracle: one for each common shape, and the rest."""
 
 from collections import defaultdict
 from typing import Any
@@ -34,13 +34,13 @@ def shape_block(expressions: Expressions, terms: Terms) -> Block:
         (_stacked([symbol for symbol, _ in it.values()]), np.array([row for _, row in it.values()]))
         for it in inputs.values()
     )
+    symbols = [variables, constants[0]] if inputs[CONSTANT] else [variables]
     return Block(
-        ca.densify(term),
-        variables,
+        ca.Function("values", symbols, [ca.densify(term)]),
         indices.astype(np.intp).reshape(-1, terms.nodes.size),
         terms.rows[None],
         terms.factors[None],
-        constants if inputs[CONSTANT] else None,
+        constants[1] if inputs[CONSTANT] else None,
     )
 
 
@@ -108,7 +108,8 @@ class Remainder:
             rows, sums = distinct(rows)
             pattern = ca.Sparsity(rows.size, sums.size, range(sums.size + 1), sums.tolist())
             terms, factors = ca.mtimes(ca.DM(pattern, self._factors), terms), np.ones(rows.size)
-        return [Block(terms, variables, indices, rows, factors)]
+        function = ca.Function("values", [variables], [terms])
+        return [Block(function, indices[:, None], rows[:, None], factors[:, None])]
 
 
 def _stacked(scalars: list[Any]) -> Any:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from degenopt._arrays import Vector
-from degenopt._expressions.separable import SeparableProblem
+from degenopt._expressions.problem import ExpressionProblem
+from degenopt._expressions.separable import Separable
 from degenopt._model.pairs import Pairs
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
@@ -52,10 +53,8 @@ def file_problem(
         scaling = Scaling(
             of_variables, np.r_[of_rows, padding + np.nan], of_objectives[objective or 0]
         )
-    problem = SeparableProblem(
-        constants,
-        linear,
-        blocks + remainder.blocks(),
+    problem = ExpressionProblem(
+        Separable(n, constants, linear, blocks + remainder.blocks()),
         model.x0,
         constraint_lower=np.concatenate((model.ranges[0], padding - np.inf)),
         constraint_upper=np.concatenate((model.ranges[1], padding)),

@@ -1,14 +1,31 @@
-"""The one loop that runs every method: limits, history, and asking for the verdict."""
+"""The one loop that runs every method: limits, history, and asking for the verdict.
+
+A run passes through a few states. Each is a method that returns the next one, or the run's status.
+
+============  ===============================================================================
+state         entered when
+============  ===============================================================================
+start         the run begins
+follow        the algorithm has the next move; this is the loop
+own move      the verdict has found a better point, or the multipliers call for an estimate
+standstill    the algorithm has no further move
+other branch  the standstill is locally infeasible, and the problem has pairs
+far out       the objective falls without limit, along points that may only seem feasible
+============  ===============================================================================
+"""
 
 import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain, islice
+from typing import TypeAlias
 
 import numpy as np
 from attrs import evolve
 
+from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
@@ -22,7 +39,7 @@ from degenopt._run.messages import explain
 from degenopt._run.nearness import with_multipliers_if_near
 from degenopt._run.progress import (
     NEARLY,
-    Progress,
+    Incumbents,
     minimized,
     scaled_infeasibility,
 )
@@ -33,6 +50,8 @@ _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigz
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
+
+State: TypeAlias = "Callable[[], State] | Status"
 
 
 class Driver:
@@ -48,24 +67,26 @@ class Driver:
     ) -> None:
         self._context, self._max_iterations = context, max_iterations
         self._callback, self._identify = callback, identify
-        self._began = time.perf_counter()
         self._first = self._last = start
         self._problem = start.form.original
-        self._progress = Progress(start, context.tol)
+        self._incumbents = Incumbents(start, context.tol)
+        self._nearly_feasible = math.sqrt(context.tol)
         self._history: list[Record] = []
         self._trail: deque[Iterate] = deque(maxlen=_TRAIL)
-        self._examiner = Examiner(start, context, self._progress)
+        self._examiner = Examiner(start, context, self._incumbents)
         self._solution: Judged | None = None
         self._solved_at, self._has_been_feasible = 0, False
         self._lowest_refuted, self._returns = math.inf, 0
         self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
 
     def run(self) -> Result:
+        state: State = self._start
         try:
-            status = self._iterate()
+            while not isinstance(state, Status):
+                state = state()
         except KeyboardInterrupt:
-            status = Status.INTERRUPTED
-        return self._result(status)
+            state = Status.INTERRUPTED
+        return self._result(state)
 
     def keep_start(self, discarded: Result) -> Result:
         """The starting point as the answer, after a run that found nothing better."""
@@ -73,26 +94,88 @@ class Driver:
         was_stopped = discarded.status is Status.INTERRUPTED
         return self._result(Status.INTERRUPTED if was_stopped else Status.STALLED)
 
-    def _iterate(self) -> Status:
-        """Follow the algorithm, and go on from each point that the verdict's search finds."""
+    def _start(self) -> State:
         context, start = self._context, self._first
-        outcome = self._after(self._examiner.at_start(start))
-        is_cold = not (outcome or context.warm) and context.time_left
+        if (judged := self._examiner.at_start(start)) and (state := self._after(judged)):
+            return state
+        is_cold = not context.warm and context.time_left
         if is_cold and (estimate := with_multipliers_if_near(start, context.system)):
-            outcome = Move(estimate, "estimate", math.nan)
-        outcome = outcome or self._follow(context.algorithm.run(start, context))
-        while isinstance(outcome, Move):
-            outcome = self._go_on(outcome)
-        return self._if_feasible() if outcome is Status.UNBOUNDED else outcome
+            return partial(self._own_move, Move(estimate, "estimate", math.nan))
+        return partial(self._follow, context.algorithm.run(start, context))
 
-    def _if_feasible(self) -> Status:
-        """Far out, rounding hides any contradiction. So some nearer point must be feasible."""
-        context, end, first = self._context.anew(), self._last, self._first
+    def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> State:
+        """One iteration after another. With `is_ours`, the first move is the driver's own."""
+        context, examiner, history = self._context, self._examiner, self._history
+        count, horizon = len(history), rays.horizon(self._first)
+        self._milestone = self._last, self._incumbents.answer
+        if state := self._before_a_move(count):
+            return state
+        for move in moves:
+            if not move.iterate.is_finite:
+                return Status.EVALUATION_ERROR
+            previous, count = self._last, count + 1
+            history.append(record := self._record(move, count))
+            if self._callback is not None and _asks_to_stop(self._callback, record):
+                return Status.INTERRUPTED
+            if rays.has_diverged(self._last, horizon) and (
+                rays.has_plunged(self._last, self._first) or self._runs_away_from(previous)
+            ):
+                return self._far_out
+            judged = examiner.if_due(self._last, move.modified, is_ours)
+            if judged and (state := self._after(judged, is_ours)):
+                return state
+            if self._solution and count > self._solved_at + _TRIES_FOR_LUCK:
+                return Status.OPTIMAL
+            if state := self._before_a_move(count):
+                return state
+            is_ours = False
+        return self._standstill
+
+    def _own_move(self, move: Move) -> State:
+        """Make the move, and run the algorithm as from a warm start there."""
+        context, last = self._context, self._last
+        point = in_form_of(last, move.iterate)
+        if not is_nearby(point, last):
+            if end := rays.along_a_ray(point, point.x - last.x, self._first):
+                self._last = end
+                return self._far_out
+            point = context.rescaled(point)
+        self._examiner.begin_anew()
+        context.warm = True
+        ours = evolve(move, iterate=point, modified=move.iterate)
+        return partial(self._follow, chain([ours], context.algorithm.run(point, context)), True)
+
+    def _standstill(self) -> State:
+        if self._solution:
+            return Status.OPTIMAL
+        if not self._context.time_left:
+            return Status.TIME_LIMIT
+        if state := self._after(self._examiner.at_a_standstill()):
+            return state
+        if evidence := self._incumbents.evidence_of_infeasibility:
+            self._last = evidence
+            return self._other_branch if self._problem.pairs else Status.INFEASIBLE
+        if self._runs_away_from(self._first):
+            return self._far_out
+        if not self._incumbents.is_nearly_solved and beyond_domain(self._last):
+            return Status.EVALUATION_ERROR
+        return Status.STALLED
+
+    def _other_branch(self) -> State:
+        other, is_infeasible = on_another_branch(self._last)
+        self._returns += 1
+        if other is not None and self._returns <= _RETURNS and not self._context.local:
+            return partial(self._own_move, Move(other, "branch", math.nan))
+        return Status.INFEASIBLE if is_infeasible else Status.STALLED
+
+    def _far_out(self) -> Status:
+        """There rounding hides any contradiction. So some nearer point must be feasible."""
         if self._has_been_feasible:
             return Status.UNBOUNDED
+        context, end, first = self._context.anew(), self._last, self._first
         plain = Iterate.at(rays.without_objective(self._problem, first.user_point))
         plain = context.scaled(context.modelled(plain), Scaler(plain.form.problem))
-        self._progress, context.warm = Progress(first, context.tol), False
+        self._incumbents, context.warm = Incumbents(first, context.tol), False
         moves = context.algorithm.run(plain, context)
         for move in islice(moves, self._max_iterations - len(self._history)):
             self._history.append(record := self._record(move, len(self._history) + 1))
@@ -101,86 +184,45 @@ class Driver:
                 return Status.UNBOUNDED
             if not context.time_left or (self._callback and _asks_to_stop(self._callback, record)):
                 return Status.INTERRUPTED if context.time_left else Status.TIME_LIMIT
-        self._last = (evidence := self._progress.evidence_of_infeasibility) or self._last
+        self._last = (evidence := self._incumbents.evidence_of_infeasibility) or self._last
         return Status.INFEASIBLE if evidence else Status.STALLED
 
-    def _go_on(self, move: Move) -> Status | Move:
-        """Make a move of the driver's own, and run the algorithm as from a warm start there."""
-        context, last = self._context, self._last
-        point = in_form_of(last, move.iterate)
-        if not is_nearby(point, last):
-            if end := rays.along_a_ray(point, point.x - last.x, self._first):
-                self._last = end
-                return Status.UNBOUNDED
-            point = context.rescaled(point)
-        self._progress.forget_nearest()
-        context.warm = True
-        moves = chain(
-            [evolve(move, iterate=point, modified=move.iterate)],
-            context.algorithm.run(point, context),
-        )
-        return self._follow(moves, is_ours=True)
+    def _before_a_move(self, count: int) -> "State | None":
+        """The limits; and after each stretch, whether it has run away or zigzagged along a kink."""
+        if count >= self._max_iterations:
+            return Status.ITERATION_LIMIT
+        if not self._context.time_left:
+            return Status.TIME_LIMIT
+        if count % _STRETCH == _STRETCH - 1:
+            point, answer = self._milestone
+            if self._runs_away_from(point):
+                return self._far_out
+            if _is_no_better(self._incumbents.answer, answer) and kinked(self._trail):
+                return Status.STALLED
+            self._milestone = self._last, self._incumbents.answer
+        return None
 
-    def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> Status | Move:
-        """Until the run ends, or the driver has a move of its own. The first may be one."""
-        context, progress, moves = self._context, self._progress, iter(moves)
-        milestone, answer = self._last, progress.answer
-        while True:
-            if (count := len(self._history)) >= self._max_iterations:
-                return Status.ITERATION_LIMIT
-            if not context.time_left:
-                return Status.TIME_LIMIT
-            if count % _STRETCH == _STRETCH - 1:
-                if self._runs_away_from(milestone):
-                    return Status.UNBOUNDED
-                if _is_no_better(progress.answer, answer) and kinked(self._trail):
-                    return Status.STALLED
-                milestone, answer = self._last, progress.answer
-            if (move := next(moves, None)) is None:
-                return self._why_stuck()
-            if not move.iterate.is_finite:
-                return Status.EVALUATION_ERROR
-            previous = self._last
-            self._history.append(record := self._record(move, count + 1))
-            if self._callback is not None and _asks_to_stop(self._callback, record):
-                return Status.INTERRUPTED
-            if rays.has_diverged(self._last, self._first) and (
-                rays.has_plunged(self._last, self._first) or self._runs_away_from(previous)
-            ):
-                return Status.UNBOUNDED
-            judged = self._examiner.if_due(self._last, move.modified, is_ours)
-            if outcome := self._after(judged, is_ours):
-                return outcome
-            if self._solution and count >= self._solved_at + _TRIES_FOR_LUCK:
-                return Status.OPTIMAL
-            is_ours = False
-
-    def _after(self, judged: Judged | None, is_ours: bool = False) -> Status | Move | None:
+    def _after(self, judged: Judged, is_ours: bool = False) -> "State | None":
         """What a verdict means for the run. None leaves the next move to the algorithm."""
-        if judged is None:
-            return None
-        if judged.verdict:
+        if judged.verdict.is_optimal:
             return self._after_success(judged)
-        if judged.onward is None:
+        if (onward := judged.onward) is None:
             return None
-        is_elsewhere = judged.onward.phase == "branch"  # its first step is short, but not its last
-        if self._context.local and (
-            is_elsewhere or not is_nearby(judged.onward.iterate, judged.iterate)
-        ):
+        is_far = not is_nearby(onward.iterate, judged.iterate)
+        is_elsewhere = onward.phase == "branch"  # its first step is short, but not its last
+        if self._context.local and (is_far or is_elsewhere):
             return Status.STALLED
         if not is_ours:
             self._returns += minimized(judged.iterate) >= self._lowest_refuted
             self._lowest_refuted = min(self._lowest_refuted, minimized(judged.iterate))
-        if judged.verdict.better is not None and not is_nearby(
-            judged.onward.iterate, judged.iterate
-        ):
+        if judged.verdict.better is not None and is_far:
             self._solution = None  # other multipliers have shown what the first ones hid
-        return judged.onward if self._returns < _RETURNS else Status.STALLED
+        return partial(self._own_move, onward) if self._returns < _RETURNS else Status.STALLED
 
-    def _after_success(self, judged: Judged) -> Status | Move | None:
+    def _after_success(self, judged: Judged) -> "State | None":
         """Go on only for multipliers that are not huge, or for a smaller rounding error."""
-        earlier = self._solution
-        if earlier is None or self._shortfall(judged) <= max(self._shortfall(earlier), 1.0):
+        earlier, shortfall = self._solution, self._shortfall(judged)
+        if earlier is None or shortfall <= max(self._shortfall(earlier), 1.0):
             self._solution = judged
         if earlier is None:
             self._solved_at = len(self._history)
@@ -188,8 +230,8 @@ class Driver:
             if not self._problem.pairs and (
                 tamed := multipliers.tamed(judged.iterate, self._context)
             ):
-                return Move(tamed, "estimate", math.nan)
-        return Status.OPTIMAL if self._shortfall(judged) <= 1 else None
+                return partial(self._own_move, Move(tamed, "estimate", math.nan))
+        return Status.OPTIMAL if shortfall <= 1 else None
 
     def _shortfall(self, solution: Judged) -> float:
         """The factor by which a solution's errors, with no allowance, are still too large."""
@@ -210,10 +252,11 @@ class Driver:
         context, iterate = self._context, move.iterate
         if iterate.form.original is not self._problem:
             iterate = in_form_of(self._last, iterate)
-        if iterate.infeasibility <= math.sqrt(context.tol) and not iterate.gradient.any():
+        is_feasible = iterate.infeasibility <= self._nearly_feasible
+        if is_feasible and not largest(iterate.gradient) and largest(iterate.multipliers):
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
-        self._progress.note(iterate)
+        self._incumbents.note(iterate)
         if not self._has_been_feasible:
             self._has_been_feasible = rays.is_plainly_feasible(iterate, context.tol)
         if not iterate.form.knows_curvature:
@@ -222,7 +265,7 @@ class Driver:
             iteration,
             move.phase,
             iterate.user_point,
-            iterate.evaluation.objective,
+            iterate.stated.objective,
             context.eta(iterate),
             scaled_infeasibility(iterate),
             move.stabilization,
@@ -232,33 +275,9 @@ class Driver:
             None if self._callback is None else iterate.user_multipliers,
         )
 
-    def _why_stuck(self) -> Status | Move:
-        context, progress = self._context, self._progress
-        if self._solution:
-            return Status.OPTIMAL
-        if not context.time_left:
-            return Status.TIME_LIMIT
-        if outcome := self._after(self._examiner.at_a_standstill()):
-            return outcome
-        if evidence := progress.evidence_of_infeasibility:
-            self._last = evidence
-            return self._unless_on_another_branch() if self._problem.pairs else Status.INFEASIBLE
-        if self._runs_away_from(self._first):
-            return Status.UNBOUNDED
-        if not progress.is_nearly_solved and beyond_domain(self._last):
-            return Status.EVALUATION_ERROR
-        return Status.STALLED
-
-    def _unless_on_another_branch(self) -> Status | Move:
-        other, is_infeasible = on_another_branch(self._last)
-        self._returns += 1
-        if other is not None and self._returns <= _RETURNS and not self._context.local:
-            return Move(other, "branch", math.nan)
-        return Status.INFEASIBLE if is_infeasible else Status.STALLED
-
     def _result(self, status: Status) -> Result:
         context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        point = self._last if is_evidence else self._progress.answer
+        point = self._last if is_evidence else self._incumbents.answer
         judged = self._solution or self._examiner.judge(point)
         iterate, verdict = judged.iterate, judged.verdict
         if verdict:
@@ -276,13 +295,13 @@ class Driver:
         return Result(
             status,
             explain(status, iterate, verdict, conflict, self._trail, context),
-            iterate.evaluation.objective,
+            iterate.stated.objective,
             iterate.user_point,
             y,
             z,
             verdict.kkt_error,
             context.eta(iterate),
-            time.perf_counter() - self._began,
+            time.perf_counter() - context.began,
             self.start,
             tuple(self._history),
             iterate.form.names,

@@ -5,21 +5,23 @@ Nothing here has a say in the verdict itself.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 from attrs import define
 
-from degenopt._arrays import largest
+from degenopt._arrays import Mask, largest
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
+from degenopt._form.newton import NewtonSystem
 from degenopt._form.transfer import carried
 from degenopt._form.values import Move
+from degenopt._lazy import once
 from degenopt._method.context import Context
+from degenopt._method.stagnation import Stagnation
 from degenopt._model.noise import DEVIATIONS
 from degenopt._run.multipliers import with_good_multipliers
-from degenopt._run.progress import NEARLY, Progress, scaled_error, scaled_infeasibility
-from degenopt._verdict.branches import conditions_at
+from degenopt._run.progress import NEARLY, Incumbents, scaled_error, scaled_infeasibility
+from degenopt._verdict.branches import BranchConditions
 from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
 from degenopt._verdict.local_model import LocalModel, own_system
 from degenopt._verdict.pairs import judge_any
@@ -28,6 +30,7 @@ from degenopt._verdict.verdict import Verdict
 
 _CLOSE = 1e-4  # a scaled error at which a point that stops improving may be a solution
 _FAST = 0.1  # a fall in the error after which the next iterate is likely to be better still
+_HALVED = 0.5  # of the least error so far, for an iteration not to be idle
 _IDLE_BEFORE_NEWTON = 4  # iterations without progress, after which Newton's step is tried
 _NEARBY = 1e-2  # a relative move after which a point is still the same solution
 
@@ -41,37 +44,49 @@ class Judged:
     verdict: Verdict
     onward: Move | None
 
-    @cached_property
+    @once
     def unrounded_error(self) -> float:
         """The error with nothing allowed for rounding or for trace amounts; steps may cut it."""
         conditions = self.conditions
         if not conditions.problem.accuracy.is_exact:
             return conditions.slope_of_traces
         shares = conditions.relative_violations(DEFAULT_TOL, 0.0)
-        return largest(np.concatenate((*conditions.residuals(is_exact=True), shares)))
+        return max(map(largest, (*conditions.residuals(is_exact=True), shares)))
 
 
 class Examiner:
     """Watches the errors of one run's iterates."""
 
-    def __init__(self, start: Iterate, context: Context, progress: Progress) -> None:
-        self._problem, self._context, self._progress = start.form.original, context, progress
+    def __init__(self, start: Iterate, context: Context, incumbents: Incumbents) -> None:
+        self._problem, self._context, self._incumbents = start.form.original, context, incumbents
         self._has_hessian = start.form.knows_curvature
         model = getattr(context, "hessian_model", None)
         self._uses_hessian = self._has_hessian and not getattr(model, "is_differenced", False)
-        self._system = own_system(context.analysis)
+        self._is_exact = self._problem.accuracy.is_exact
         self._error = math.inf  # the scaled error of the latest iterate
+        self._stagnation = Stagnation(_HALVED)
         self._latest: Judged | None = None
-        self._is_paired = np.isin(self._problem.stated_pairs.products, self._problem.pairs.products)
-        self._has_pairs = bool(self._is_paired.any())
+        self._is_paired: Mask | None = None
+        if (stated := self._problem.stated_pairs).products.size and (pairs := self._problem.pairs):
+            self._is_paired = np.isin(stated.products, pairs.products)
+
+    @once
+    def _system(self) -> NewtonSystem:
+        return own_system(self._context.analysis)
+
+    def begin_anew(self) -> None:
+        """The search for a KKT point, because the last one was refuted."""
+        self._stagnation = Stagnation(_HALVED)
+        self._incumbents.forget_nearest()
 
     def at_start(self, start: Iterate) -> Judged | None:
         """A start that is merely close is the algorithm's to improve."""
         self._error, target = scaled_error(start), self._target(start)
         if self._error > max(_CLOSE, target):
+            self._stagnation.note(math.inf)
             return None
         judged = self.judge(start)
-        self._progress.note_error(start, max(self._error, judged.verdict.kkt_error))
+        self._note(start, max(self._error, judged.verdict.kkt_error))
         return judged if judged.verdict or self._error <= target else None
 
     def if_due(self, iterate: Iterate, modified: Iterate | None, is_ours: bool) -> Judged | None:
@@ -80,43 +95,52 @@ class Examiner:
 
         With pairs, the `modified` iterate of a branch has multipliers that the products may lack.
         """
-        progress, target, previous = self._progress, self._target(iterate), self._error
-        is_branch = self._has_pairs and modified and modified.form.problem.m == self._problem.m
-        priced = modified if modified and is_branch else iterate
-        error = scaled_error(priced, max(_CLOSE, target))
+        tol, previous, priced = self._context.tol, self._error, iterate
+        target = tol if self._is_exact else self._target(iterate)
+        close = _CLOSE if _CLOSE > target else target
+        if self._is_paired is not None and modified and modified.form.original.m == self._problem.m:
+            priced = modified
+        error = scaled_error(priced, close)
         if priced is not iterate:
             error = max(error, self._gap(iterate), scaled_infeasibility(iterate))
         self._error = error
-        if error > max(_CLOSE, target) and (self._has_hessian or not is_ours):
+        is_far = error > close and (self._has_hessian or not is_ours)
+        if is_far or (target < error < _FAST * previous and not is_ours):
+            self._stagnation.note(math.inf)
             return None
-        if target < error < _FAST * previous and not is_ours:
-            return None
+
         conditions, is_within = None, error <= target
         if self._problem.accuracy.is_differenced:  # the conditions would cost evaluations
-            progress.note_error(iterate, error)
+            self._note(iterate, error)
         else:
             conditions = self._conditions(priced)
-            progress.note_error(iterate, max(error, conditions.error))
-            is_within |= not iterate.gradient.any()  # the violations may be all rounding error
-            is_within &= conditions.error <= self._context.tol
-        # After 1, 2, 4, ... idle iterations, so that a long crawl is not judged at each step.
-        has_levelled_off = progress.idle.bit_count() == 1 and (progress.idle > 1 or error <= target)
-        if not (is_within or has_levelled_off or is_ours):
+            self._note(iterate, max(error, conditions.error))
+            is_within |= not largest(iterate.gradient)  # the violations may be all rounding error
+            is_within &= conditions.error <= tol
+        if not (is_within or is_ours or self._has_levelled_off(error <= target)):
             return None
         judged = self.judge(iterate, conditions or self._conditions(priced))
-        return (
-            self._with_newton(judged) if is_ours or progress.idle >= _IDLE_BEFORE_NEWTON else judged
-        )
+        is_stuck = is_ours or self._stagnation.idle >= _IDLE_BEFORE_NEWTON
+        return self._with_newton(judged) if is_stuck else judged
+
+    def _note(self, iterate: Iterate, error: float) -> None:
+        self._incumbents.note_error(iterate, error)
+        self._stagnation.note(error)
+
+    def _has_levelled_off(self, is_within_target: bool) -> bool:
+        """After 2, 4, 8, … idle iterations, so that a long crawl is not judged at each step."""
+        idle = self._stagnation.idle
+        return is_within_target if idle == 1 else idle.bit_count() == 1
 
     def at_a_standstill(self) -> Judged:
         """The verdict on the best point, with better multipliers if those are what it lacks."""
-        answer = self._progress.answer
+        answer = self._incumbents.answer
         judged = self.judge(answer)
         if not (judged.verdict or judged.onward) and answer.infeasibility <= NEARLY:
             fitted = self.judge(with_good_multipliers(answer, self._context))
             if fitted.verdict.kkt_error < judged.verdict.kkt_error:
                 judged = fitted
-                self._progress.note_error(fitted.iterate, fitted.verdict.kkt_error)
+                self._incumbents.note_error(fitted.iterate, fitted.verdict.kkt_error)
         error = scaled_error(judged.iterate) if self._has_hessian else answer.infeasibility
         return self._with_newton(judged) if error <= _CLOSE else judged
 
@@ -147,21 +171,26 @@ class Examiner:
 
     def _target(self, iterate: Iterate) -> float:
         """`tol`, or the scaled error that inexact derivatives can cause."""
-        if self._problem.accuracy.is_exact:
+        if self._is_exact:
             return self._context.tol
         errors = iterate.form.problem.uncertainty(iterate.x, iterate.user_multipliers[0])
         doubt = DEVIATIONS * largest(errors) * abs(iterate.form.objective_scale)
         return max(self._context.tol, doubt / iterate.slope_size)
 
     def _conditions(self, iterate: Iterate) -> Conditions:
-        y = iterate.form.to_user(iterate.multipliers)[: self._problem.m]
-        return conditions_at(self._problem, iterate.user_point, y, self._context.tol)
+        problem, form, at = self._problem, iterate.form, iterate.stated
+        y = form.to_stated(iterate.multipliers)[: problem.m]
+        if self._is_paired is None and form.original is problem:
+            return Conditions(form.stated, at, y)
+        if self._is_paired is None:
+            return Conditions.of(problem, at.x, y)
+        shared = at if problem.has_functions_of(form.original) else None
+        return BranchConditions(problem, at.x, y, self._context.tol, at=shared)
 
     def _gap(self, iterate: Iterate) -> float:
         """The largest min(G, H), in the user's units."""
-        sides = iterate.form.problem.stated_pairs.chosen(self._is_paired).sides(
-            iterate.evaluation.values
-        )
+        assert self._is_paired is not None
+        sides = self._problem.stated_pairs.chosen(self._is_paired).sides(iterate.stated.values)
         return float(sides.min(axis=0).max())
 
 
@@ -176,8 +205,8 @@ def _move(better: Better, origin: Iterate) -> Move:
 
 def in_form_of(model: Iterate, point: Iterate) -> Iterate:
     """The point, with its multipliers, as an iterate of the model's problem and scaling."""
-    form, theirs = model.form, point.form.problem
-    if (theirs.n, theirs.m) != (form.n, form.problem.m):
+    form, theirs = model.form, point.form.original
+    if (theirs.n, theirs.m) != (form.n, form.original.m):
         raise InputError(
             f"the algorithm yielded a point of another problem, with {theirs.n} variables and "
             f"{theirs.m} constraints; it must yield points of the one that it was given, as "
@@ -187,5 +216,5 @@ def in_form_of(model: Iterate, point: Iterate) -> Iterate:
 
 
 def is_nearby(point: Iterate, other: Iterate) -> bool:
-    move = point.user_point / other.form.units - other.x
+    move = point.stated.x / other.form.units - other.x
     return largest(move / np.maximum(np.abs(other.x), 1.0)) <= _NEARBY

@@ -37,7 +37,7 @@ def explain(
     trail: Sequence[Iterate],
     context: Context,
 ) -> str:
-    problem = iterate.form.problem
+    problem = iterate.form.original
     if status is Status.OPTIMAL:
         return verdict.message
     if status is Status.INFEASIBLE:
@@ -49,7 +49,7 @@ def explain(
         x = iterate.user_point
         runaway = int(np.argmax(np.abs(x)))
         return (
-            f"The objective is unbounded: it is {iterate.evaluation.objective:.3g} at a feasible "
+            f"The objective is unbounded: it is {iterate.stated.objective:.3g} at a feasible "
             f"point with {problem.variable_names[runaway]} = {x[runaway]:.3g}."
         )
     is_rationed = context.budget.is_spent and status is Status.ITERATION_LIMIT

@@ -1,4 +1,4 @@
-"""The points of a run that are worth returning, and how long it has gone without gaining."""
+"""The points of a run that are worth returning, and the measures that they are compared by."""
 
 import math
 
@@ -16,7 +16,7 @@ _COMPARABLE = 1e-2  # norms and scalings differ, so the stationary point need no
 def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
     """The KKT error of the scaled problem, or a part of it above `enough`."""
     scale, e = iterate.slope_size, iterate.form.equalities
-    if (error := largest(iterate.lagrangian_gradient) / scale) > enough:
+    if (error := iterate.stationarity / scale) > enough:
         return error
     rows = iterate.values / iterate.form.limit_sizes
     np.maximum(rows[e:], iterate.multipliers[e:] / -scale, out=rows[e:])
@@ -26,7 +26,7 @@ def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
 
 def minimized(iterate: Iterate) -> float:
     """The objective in the user's units, with the sign that makes less better."""
-    return iterate.objective / abs(iterate.form.objective_scale)
+    return -iterate.stated.objective if iterate.form.original.maximize else iterate.stated.objective
 
 
 def scaled_infeasibility(iterate: Iterate) -> float:
@@ -36,15 +36,13 @@ def scaled_infeasibility(iterate: Iterate) -> float:
     return largest(iterate.violation / iterate.form.limit_sizes)
 
 
-class Progress:
+class Incumbents:
     """Keeps the point nearest to a solution, the best feasible one and the least violated one.
 
     Attributes
     ----------
     nearest, error
         The point with the least KKT error among those that came close, and that error.
-    idle
-        The iterations since it last halved.
     """
 
     def __init__(self, start: Iterate, tol: float) -> None:
@@ -57,24 +55,21 @@ class Progress:
 
     def forget_nearest(self) -> None:
         """Start the search for a KKT point anew, because the last one was refuted."""
-        self.error, self._halved, self.idle = math.inf, math.inf, 0
+        self.error = math.inf
 
     def note(self, iterate: Iterate) -> None:
-        self.idle += 1
         violation = iterate.infeasibility
-        usefulness = max(violation, self._feasible), minimized(iterate)
+        usefulness = violation if violation > self._feasible else self._feasible, minimized(iterate)
         if usefulness < self._usefulness:
             self._useful, self._usefulness = iterate, usefulness
-        is_level = abs(violation - self._violation) <= _LEVEL * violation
+        is_level = (1 - _LEVEL) * violation <= self._violation <= (1 + _LEVEL) * violation
         self._latest, self._violation = iterate, violation
-        if is_level:
+        if is_level and violation:
             self._test_latest()
 
     def note_error(self, iterate: Iterate, error: float) -> None:
         if error < self.error:
             self.nearest, self.error = iterate, error
-        if error < self._halved / 2:
-            self._halved, self.idle = error, 0
 
     @property
     def is_nearly_solved(self) -> bool:

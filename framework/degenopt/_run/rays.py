@@ -17,11 +17,14 @@ _VIOLATION = 1e-6  # relative, beside the rounding error that such large terms h
 _ROUNDING_SHARE = 1e-12  # of a row's terms, that may be rounding error far out
 
 
-def has_diverged(iterate: Iterate, start: Iterate) -> bool:
-    """Whether a feasible point is beyond all measure, in a variable that has no bound there."""
-    if largest(iterate.user_point) < _DIVERGED * max(1.0, largest(start.user_point)):
-        return False
-    return _is_feasible(iterate)
+def horizon(start: Iterate) -> float:
+    """The size of x that is beyond all measure."""
+    return _DIVERGED * max(1.0, largest(start.stated.x))
+
+
+def has_diverged(iterate: Iterate, horizon: float) -> bool:
+    """Whether a feasible point is beyond the horizon, in a variable that has no bound there."""
+    return not largest(iterate.stated.x) < horizon and _is_feasible(iterate)
 
 
 def has_plunged(iterate: Iterate, start: Iterate) -> bool:
@@ -34,9 +37,11 @@ def is_plainly_feasible(iterate: Iterate, tol: float) -> bool:
     """Whether the constraints hold at a point so near that rounding can hide no contradiction."""
     if not iterate.infeasibility <= 10 * tol:
         return False
+    if not iterate.form.general:
+        return True
     form, rounding = iterate.form, EPSILON * iterate.term_sizes
     is_hidden = (iterate.values > -rounding) & (rounding > tol * form.least_sizes)
-    return not is_hidden[: form.general].any()
+    return not is_hidden[: form.general].nonzero()[0].size
 
 
 def without_objective(problem: Problem, x0: Vector) -> Problem:
@@ -80,7 +85,7 @@ def along_a_ray(iterate: Iterate, direction: Vector, start: Iterate) -> Iterate 
         has_overflowed = trial.objective == -np.inf and has_plunged(last, start)
         if not ((is_steady or has_overflowed) and _is_feasible(trial)):
             break
-        if count >= _DECADES and has_diverged(trial, start):
+        if count >= _DECADES and has_diverged(trial, horizon(start)):
             return trial
         last, gain = trial, fall if count > 1 else 0.0
     return None

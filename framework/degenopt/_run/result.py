@@ -25,7 +25,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Record:
     """One iteration: the point that it reached, and how.
 

@@ -5,14 +5,13 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Mask, Matrix, Vector, entries, largest, nonzeros, row_sizes
 from degenopt._errors import InputError, UndefinedError
-from degenopt._form.iterate import Iterate
+from degenopt._form.iterate import HUGE, Iterate
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
 from degenopt._model.problem import Problem, inside, nudged
 from degenopt._run.result import Result
 
-_HUGE = 1e150  # its square overflows
 _DRAWS = 200  # in the search for a point where all is defined; the later half range far
 _GOOD_VIOLATION = 1e-6  # at which a start nearly solves the equations
 # The moves off a bound that are tried first for such a start.
@@ -90,7 +89,7 @@ def _undefined_rows(iterate: Iterate) -> Mask:
     """Which constraints have no usable value, and lastly whether the objective has none."""
     evaluation = iterate.evaluation
     values = np.append(evaluation.values[: evaluation.problem.m], evaluation.objective)
-    return np.asarray(~(np.abs(values) < _HUGE))
+    return np.asarray(~(np.abs(values) < HUGE))
 
 
 def _defined_point(start: Iterate) -> Iterate | None:
@@ -141,14 +140,14 @@ def _undefined(function: str) -> InputError:
 def _require_values(iterate: Iterate) -> None:
     if not np.isfinite(iterate.objective):
         raise _undefined("objective")
-    for row in np.flatnonzero(~(np.abs(iterate.values) < _HUGE))[:1]:
+    for row in np.flatnonzero(~(np.abs(iterate.values) < HUGE))[:1]:
         raise _undefined(f"constraints ({iterate.form.names[row]})")
 
 
 def _blame_derivative(iterate: Iterate) -> None:
-    for column in np.flatnonzero(~(np.abs(iterate.gradient) < _HUGE))[:1]:
+    for column in np.flatnonzero(~(np.abs(iterate.gradient) < HUGE))[:1]:
         raise _undefined(f"gradient (by {iterate.form.problem.variable_names[column]})")
-    for row in np.flatnonzero(~(row_sizes(iterate.jacobian) < _HUGE))[:1]:
+    for row in np.flatnonzero(~(row_sizes(iterate.jacobian) < HUGE))[:1]:
         raise _undefined(f"jacobian (of {iterate.form.names[row]})")
     raise _undefined("hessian")
 

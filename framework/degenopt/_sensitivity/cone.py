@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Mask, Vector, generic, largest
-from degenopt._form.iterate import Iterate
-from degenopt._form.newton import DROPPED, Analysis, NewtonSystem
-from degenopt._form.quadratic import QuadraticProgram
+from degenopt._arrays import Mask, Vector, dense, generic, is_small, largest
+from degenopt._form.kkt import KKTMatrix
+from degenopt._form.newton import DROPPED
+from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
 from degenopt._method.context import Context
-from degenopt._model.problem import Problem
 from degenopt._sensitivity.linearization import Curvature
 
 _SOFTNESS = 1e-11  # of a held row, since rows may be dependent; refinement removes its effect
@@ -50,7 +49,7 @@ class Cone:
 
     def __init__(self, gradients: sparse.csr_array, flat: float, context: Context) -> None:
         self._gradients, self._flat, self._context = gradients, flat, context
-        self._analysis, self._kept = Analysis(), list[_Factors]()
+        self._kept = list[_Factors]()
 
     def solve(
         self, curvature: Curvature, changes: Vector, held: Mask, is_coercive: bool
@@ -77,39 +76,16 @@ class Cone:
         for it in self._kept:
             if it.serves(hessian, held):
                 return it
-        system = NewtonSystem(self._context.linear_solver, self._analysis)
-        found = _Factors(
-            system, self._model(hessian, np.zeros_like(held)), self._gradients, held, self._flat
-        )
+        matrix = KKTMatrix(self._context.linear_solver)
+        found = _Factors(matrix, hessian, self._gradients, held, self._flat)
         self._kept[1:] = [found]
         return found
-
-    def _model(
-        self,
-        hessian: sparse.csr_array,
-        is_equality: Mask,
-        mixed: Vector | None = None,
-        changes: Vector | None = None,
-    ) -> Iterate:
-        """The program as a problem, at w = 0. Its equalities come first."""
-        matrix, zero = self._gradients, np.zeros(hessian.shape[0])
-        slope, values = zero if mixed is None else mixed, 0.0 if changes is None else changes
-        return Iterate.at(
-            Problem(
-                lambda w: w.dot(hessian @ w / 2 + slope),
-                zero,
-                gradient=lambda w: hessian @ w + slope,
-                constraints=lambda w: matrix @ w + values,
-                jacobian=lambda _: matrix,
-                hessian=lambda *_: hessian,
-                constraint_lower=np.where(is_equality, 0.0, -np.inf),
-            )
-        )
 
     def _pressed_rows(self, curvature: Curvature, changes: Vector, held: Mask) -> Mask:
         """Those with a positive multiplier, by the QP backend."""
         size = max(largest(changes), largest(curvature.mixed))
-        model = self._model(curvature.hessian, held, curvature.mixed / size, changes / size)
+        rows = self._gradients, changes / size, held
+        model = quadratic_at_zero(curvature.hessian, curvature.mixed / size, *rows)
         program = QuadraticProgram(model, model.multipliers, np.full(held.size, _SOFTNESS))
         is_pressed = np.zeros_like(held)
         if step := self._context.qp.solve(program, self._context.using()):
@@ -146,22 +122,21 @@ class Cone:
 
 
 class _Factors:
-    """The Newton system with some rows held."""
+    """The KKT matrix with some rows held."""
 
     def __init__(
         self,
-        system: NewtonSystem,
-        model: Iterate,
+        matrix: KKTMatrix,
+        hessian: sparse.csr_array,
         gradients: sparse.csr_array,
         held: Mask,
         flat: float,
     ) -> None:
-        self._system, self._model, self._held, self._flat = system, model, held, flat
-        self._hessian, self._rows = sparse.csr_array(model.hessian), gradients
-        self._softness = np.where(held, _SOFTNESS, DROPPED)
-        self.is_convex = system.factorize(model, self._softness, -flat)
-        if self.is_convex:
-            self.is_convex = system.factorize(model, self._softness)
+        self._matrix, self._held, self._flat = matrix, held, flat
+        self._hessian, self._rows = hessian, gradients
+        stored = dense(gradients) if is_small(*gradients.shape[::-1]) else gradients
+        matrix.load(hessian, stored, np.where(held, _SOFTNESS, DROPPED))
+        self.is_convex = matrix.factorize(-flat) and matrix.factorize()
         self._tangent: Vector | None = None
 
     def serves(self, hessian: sparse.csr_array, held: Mask) -> bool:
@@ -184,7 +159,7 @@ class _Factors:
         w, multipliers = np.zeros(rows.shape[1]), np.zeros(rows.shape[0])
         top, bottom = curvature.mixed, changes * self._held
         for _ in range(_REFINEMENTS):
-            step, change = self._system.solve(-top, -bottom)
+            step, change = np.split(self._matrix.solve(-np.r_[top, bottom]), [w.size])
             w, multipliers = w + step, multipliers + change * self._held
             pull = multipliers @ rows
             top, bottom = hessian @ w + curvature.mixed + pull, (rows @ w + changes) * self._held
@@ -200,10 +175,12 @@ class _Factors:
 
     def flat_direction(self) -> Vector | None:
         """By inverse iteration, unless the curvature is clearly negative."""
-        if not self._system.factorize(self._model, self._softness, 10 * self._flat):
+        if not self._matrix.factorize(10 * self._flat):
             return None
         direction = generic(self._rows.shape[1])
         for _ in range(3):
-            direction = self._system.solve(direction, np.zeros(self._held.size))[0]
+            direction = self._matrix.solve(np.pad(direction, (0, self._held.size)))[
+                : direction.size
+            ]
             direction /= largest(direction) or 1.0
         return direction

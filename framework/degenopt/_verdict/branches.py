@@ -7,7 +7,8 @@ problem. Its multipliers stay bounded where those of the products would grow wit
 import numpy as np
 
 from degenopt._arrays import Mask, Vector
-from degenopt._form.iterate import Evaluation
+from degenopt._form.evaluation import Evaluation
+from degenopt._form.standard import Stated
 from degenopt._model.problem import Problem
 from degenopt._verdict.conditions import Conditions
 
@@ -20,20 +21,27 @@ class BranchConditions(Conditions):
 
     Attributes
     ----------
-    stated, pairs
+    paired, pairs
         The problem with the pairs, and those.
     held, is_biactive
         Which sides are held, and which pairs have both sides within `tol` of zero.
     """
 
     def __init__(
-        self, stated: Problem, x: Vector, y: Vector, tol: float, held: Mask | None = None
+        self,
+        paired: Problem,
+        x: Vector,
+        y: Vector,
+        tol: float,
+        held: Mask | None = None,
+        at: Evaluation | None = None,
     ) -> None:
-        self.stated, self.pairs, self.x = stated, (pairs := stated.pairs), x
-        at = Evaluation(stated, x)
+        """`at` is the problem's evaluation at x, if there is one already."""
+        self.paired, self.pairs, self.x = paired, (pairs := paired.pairs), x
+        at = at or Evaluation(paired, x)
         spread = pairs.spread(np.concatenate((y, -at.stationarity(y))), at.values)
         sides = pairs.sides(at.values)
-        can_vanish = pairs.least_sides(*stated.limits) <= 0
+        can_vanish = pairs.least_sides(*paired.limits) <= 0
         self.is_biactive = np.asarray(((np.abs(sides) <= tol) & can_vanish).all(axis=0))
         if held is None:
             pressures = -spread[pairs.entries] / pairs.factors
@@ -43,8 +51,10 @@ class BranchConditions(Conditions):
             is_pulled = self.is_biactive & (pressures < -tol)
             held = np.where(is_pulled.any(axis=0), is_pulled, order.argmin(axis=0) == [[0], [1]])
         self.held = held
-        branch = stated.within(*pairs.closed(*stated.limits, held))
-        super().__init__(branch, x, spread[: stated.m])
+        branch = paired.within(*pairs.closed(*paired.limits, held))
+        on_branch = Evaluation(branch, x)
+        at = at if np.array_equal(on_branch.x, at.x) else on_branch
+        super().__init__(Stated.of(branch), at, spread[: paired.m], x)
 
     @property
     def pressures(self) -> Vector:
@@ -62,4 +72,4 @@ def tightened(problem: Problem, x: Vector, tol: float) -> Problem:
 
 
 def conditions_at(problem: Problem, x: Vector, y: Vector, tol: float) -> Conditions:
-    return BranchConditions(problem, x, y, tol) if problem.pairs else Conditions(problem, x, y)
+    return BranchConditions(problem, x, y, tol) if problem.pairs else Conditions.of(problem, x, y)

@@ -5,11 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Mask, Vector, largest, magnitudes
-from degenopt._form.iterate import Evaluation
+from degenopt._arrays import EPSILON, Mask, Vector, largest
+from degenopt._form.evaluation import Evaluation
+from degenopt._form.standard import Stated
+from degenopt._lazy import once
 from degenopt._model.accuracy import Thresholds
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 from degenopt._model.problem import Problem
+from degenopt._patterns import split_off_gradient
 
 DEFAULT_TOL = 1e-8
 ULPS = 4.0  # by how many units in its last place a computed x may miss the nearest double
@@ -34,27 +37,34 @@ class Conditions:
         The error in each value that is known so far.
     """
 
-    def __init__(self, problem: Problem, x: Vector, y: Vector) -> None:
-        self.problem, self.y, self.at = problem, y, (at := Evaluation(problem, x))
+    def __init__(self, stated: Stated, at: Evaluation, y: Vector, x: Vector | None = None) -> None:
+        """`x` is the point itself, if `at` had to move it into the bounds."""
+        problem, lower, upper = stated.problem, stated.lower, stated.upper
         self.differences = problem.measured_differences(at.x)
-        if self.differences:
-            at.gradient, at.jacobian = self.differences.gradient, self.differences.jacobian
+        if self.differences:  # they have replaced the rougher ones that a run takes
+            at = Evaluation(problem, at.x, stated.oracle)
+        self.stated, self.problem, self.y, self.at = stated, problem, y, at
         self.multipliers = np.concatenate((y, -at.stationarity(y)))
-        self.slope_size = max(1.0, largest(at.gradient[problem.lower < problem.upper]))
-        self._lower, self._upper = problem.limits
-        self.violations = self._violations(np.concatenate((at.values[: problem.m], x)))
-        nearest = np.minimum(np.maximum(at.values, self._lower), self._upper)
-        self.slacks = np.where(self.multipliers > 0, self._upper - nearest, nearest - self._lower)
+        gradient = at.gradient[stated.rows.is_free] if stated.rows.fixed.size else at.gradient
+        self.slope_size = max(1.0, largest(gradient))
+        nearest = np.minimum(np.maximum(at.values, lower), upper)
+        self.violations = np.abs(at.values - nearest)
+        if x is not None:
+            self.violations[problem.m :] = np.abs(x - at.x)
+        self.slacks = np.where(self.multipliers > 0, upper - nearest, nearest - lower)
 
-        self._slopes, size = magnitudes(at.jacobian), np.abs(at.x)
+        self._slopes, transposed, of_objective = split_off_gradient(at.pattern, at.slope_sizes)
+        size, self._pulls = np.abs(at.x), transposed.dot(np.abs(y))
         self.terms = np.concatenate((self._slopes.dot(size), size)) + np.abs(nearest)
-        self.slope_terms = np.abs(at.gradient) + np.abs(y) @ self._slopes
+        self.slope_terms = of_objective + self._pulls
         unit = ULPS * problem.accuracy.precision
         self.rounding, self._slope_rounding = unit * self.terms, unit * self.slope_terms
         self.noise, self._tol = np.zeros(problem.m), math.nan
 
-    def _violations(self, values: Vector) -> Vector:
-        return np.asarray(np.maximum(np.maximum(self._lower - values, values - self._upper), 0.0))
+    @staticmethod
+    def of(problem: Problem, x: Vector, y: Vector) -> "Conditions":
+        stated = Stated.of(problem)
+        return Conditions(stated, Evaluation(problem, x, stated.oracle), y, x)
 
     def residuals(self, is_exact: bool = False) -> tuple[Vector, Vector]:
         """The violations; and complementarity, which for an infinite slack is stationarity.
@@ -63,19 +73,21 @@ class Conditions:
         constraint, and as their product, which bounds the error in the objective. With
         `is_exact`, no rounding error is taken off.
         """
-        weights, rounding = np.abs(self.multipliers), 0.0 if is_exact else self.rounding
+        violations, slacks, weights = self.violations, self.slacks, np.abs(self.multipliers)
         if not is_exact:
             weights[self.problem.m :] -= self._slope_rounding
-        weights = np.maximum(weights, 0.0) / self.slope_size
-        slacks = np.maximum(self.slacks - rounding, 0.0)
+            violations = np.maximum(violations - self.rounding, 0.0)
+            slacks = np.maximum(slacks - self.rounding, 0.0)
+        weights /= self.slope_size
         gaps = np.maximum(np.minimum(weights, slacks), weights * np.minimum(slacks, 1.0))
-        return np.maximum(self.violations - rounding, 0.0), gaps
+        return violations, gaps if is_exact else np.maximum(gaps, 0.0)
 
-    @property
+    @once
     def error(self) -> float:
         """The largest residual."""
-        error = largest(np.concatenate(self.residuals()))
-        return max(error, _LEAST_ERROR) if math.isfinite(error + self.at.objective) else math.inf
+        violation, gap = map(largest, self.residuals())
+        is_defined = math.isfinite(violation + gap + self.at.objective)
+        return max(violation, gap, _LEAST_ERROR) if is_defined else math.inf
 
     def excess(self, thresholds: Thresholds, tol: float) -> Vector:
         """The three absolute residuals, each as a multiple of its threshold.
@@ -83,12 +95,11 @@ class Conditions:
         They are those of the multipliers that a verdict at this `tol` reports. One of the wrong
         sign counts as an error in stationarity.
         """
-        reported = np.abs(np.r_[self.y, self.bound_multipliers(tol)]) * np.isfinite(self.slacks)
+        reported = np.abs(np.concatenate((self.y, self.bound_multipliers(tol))))
+        reported *= self.slacks < np.inf
         slacks = np.where(reported > 0, np.maximum(self.slacks - self.rounding, 0.0), 0.0)
         residuals = self.violations, np.abs(self.multipliers) - reported, reported * slacks
-        return np.array(
-            [largest(it) / most for it, most in zip(residuals, thresholds, strict=True)]
-        )
+        return np.array([*map(largest, residuals)]) / thresholds
 
     @property
     def slope_of_traces(self) -> float:
@@ -100,12 +111,15 @@ class Conditions:
         )
         return largest(self.multipliers[problem.m :][is_trace]) / self.slope_size
 
-    @property
-    def multiplier_rounding(self) -> float:
+    def multiplier_rounding(self, negligible: float) -> float:
         """The rounding error of Jᵀy in the variables that it must balance, beside ∇f."""
+        if EPSILON * largest(self._pulls) <= negligible * self.slope_size:
+            return 0.0
         is_free = self.slacks[self.problem.m :] > self.rounding[self.problem.m :]
-        terms = np.abs(self.y) @ self._slopes
-        return EPSILON * largest(terms[is_free]) / self.slope_size
+        return EPSILON * largest(self._pulls[is_free]) / self.slope_size
+
+    def _elsewhere(self, x: Vector) -> Evaluation:
+        return Evaluation(self.problem, x, self.stated.oracle)
 
     def _allow_for_noise(self, tol: float) -> None:
         """Measure what cancels inside the functions whose conditions fail, and add it."""
@@ -115,7 +129,7 @@ class Conditions:
 
         def measured(function: Callable[[Evaluation], Vector], is_wanted: Mask) -> Vector:
             def batch(points: list[Vector]) -> list[Vector]:
-                return [function(Evaluation(problem, it)) for it in points]
+                return [function(self._elsewhere(it)) for it in points]
 
             return DEVIATIONS * noise(batch, x, direction, SPACINGS, is_wanted)
 
@@ -138,7 +152,7 @@ class Conditions:
         also passes if such a `move` of x would mend it, or if it holds with small variables at 0.
         """
         m, x, limit = self.problem.m, self.at.x, math.sqrt(tol)
-        if not self.violations[:m].any():
+        if not (self.violations[:m] > limit * self.terms[:m]).nonzero()[0].size:
             return np.zeros(m)
         unit_changes = self._slopes.dot(np.ones(x.size))
         resolution = self.rounding[:m] + EPSILON * unit_changes
@@ -147,8 +161,9 @@ class Conditions:
         negligible = max(_NEGLIGIBLE, limit)
         for least in (negligible * max(1.0, largest(x)), negligible, tol):
             if is_failing.any():
-                zeroed = Evaluation(self.problem, x * (np.abs(x) > least))
-                is_failing &= ~(self._violations(zeroed.values)[:m] <= resolution)
+                values = self._elsewhere(x * (np.abs(x) > least)).values
+                violations = np.maximum(self.stated.lower - values, values - self.stated.upper)
+                is_failing &= ~(violations[:m] <= resolution)
         return np.where(
             is_failing, self.violations[:m] / np.maximum(self.terms, self.violations)[:m], 0.0
         )
@@ -156,6 +171,8 @@ class Conditions:
     def row_beside_a_pole(self, tol: float) -> int | None:
         """One that is clearly violated, but passes by the rounding of variables below `tol`."""
         m = self.problem.m
+        if largest(self.violations) <= math.sqrt(tol):
+            return None
         is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(self.at.x.size))
         found = np.flatnonzero(is_steep & (self.violations[:m] > math.sqrt(tol) + self.noise))
         return int(found[0]) if found.size else None
@@ -164,6 +181,7 @@ class Conditions:
         """The error once all has been measured that matters at this `tol`."""
         if self._tol != tol and (tol < self.error < math.inf or self.differences):
             self._allow_for_noise(tol)
+            vars(self).pop("error", None)
         self._tol = tol
         return self.error
 

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, generic, largest, magnitudes
-from degenopt._form.newton import DROPPED, Analysis, NewtonSystem
-from degenopt._form.standard import zero_hessian
+from degenopt._form.iterate import HUGE, is_level
+from degenopt._form.kkt import Analysis
+from degenopt._form.newton import DROPPED, NewtonSystem
+from degenopt._lazy import once
 from degenopt._method.registry import resolve
+from degenopt._model.oracle import Derivatives
 from degenopt._verdict.conditions import ULPS, Conditions
 from degenopt._verdict.sampled_hessian import sampled_hessian
 from degenopt._verdict.scaling import scaled_iterate
@@ -55,54 +57,57 @@ class LocalModel:
     """
 
     def __init__(self, conditions: Conditions, use_hessian: bool, system: NewtonSystem) -> None:
-        problem, y, hessian = conditions.problem, conditions.y, None
-        if use_hessian and not y.any() and conditions.at.has_no_objective:
-            hessian = zero_hessian(problem)
-        elif use_hessian and problem.has_hessian:
-            hessian = problem.hessian(conditions.at.x, -y if problem.maximize else y)
-            hessian = -hessian if problem.maximize else hessian
-        self.here = here = scaled_iterate(conditions, hessian)
-        form, slacks, self._system = here.form, -here.values, system
+        problem, self._system = conditions.problem, system
+        curvatures = _curvatures(conditions) if use_hessian else None
+        self.here = here = scaled_iterate(conditions, curvatures)
+        form, slacks, self.is_sampled = here.form, -here.values, curvatures is None
         self.rounding: Vector = conditions.rounding[form.source] * form.user_factors
+        self.slope_sizes = magnitudes(here.jacobian)
 
-        self._is_vanishing = np.abs(here.user_point) <= EPSILON
-        is_touching = slacks <= magnitudes(here.jacobian).dot(self.resolution(ZERO))
+        self._unit, self._sizes = 1 / form.units, np.abs(here.x)
+        self._finest, self._spacing = np.minimum(self._unit, 1.0), ULPS * EPSILON * self._sizes
+        self._note_vanishing(self._sizes <= EPSILON * self._unit)
+        is_touching = slacks <= self.slope_sizes.dot(self.resolution(ZERO))
         # Without the curvature, the gradient is scaled to 1 however small, and so is a multiplier.
-        is_pressed = is_touching if hessian is None else here.multipliers > slacks
+        is_pressed = is_touching if self.is_sampled else here.multipliers > slacks
         self._strong = form.is_equality | (is_pressed & (here.multipliers > ZERO))
-        self._weak = ~self._strong & is_touching
+        self._weak = is_touching > self._strong
 
-        self._softness = np.full(form.rows, _SOFTNESS)
+        self._softness = _SOFTNESS * form.stated.rows.ones
         if problem.accuracy.differenced_jacobian:
             self._softness[: form.general] = _SOFTNESS_IF_DIFFERENCED
         elif not form.small:
             self._softness[: form.general] = _SOFTNESS_IF_SPARSE
         self._flat = _FLAT
-        if hessian is None:
+        if self.is_sampled:
             here.hessian = sampled_hessian(
                 here, np.where(self._strong, self._softness, DROPPED), system
             )
             self._flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
-        self._is_sampled, self._held = hessian is None, self._strong
+        self._held = self._strong
         self._shift: float | None = None
 
-    @cached_property
+    @once
     def is_convex(self) -> bool:
         """Whether the curvature is clearly positive along the strongly active rows."""
         is_convex = self._factorize(self._strong, -self._flat)
-        if self._is_sampled:  # that shift is too large for Newton's step to keep
+        if self.is_sampled:  # that shift is too large for Newton's step to keep
             self._shift = None
         return is_convex
 
-    @cached_property
+    @once
     def newton(self) -> Ray | None:
         """The SQP step, unless none was found. It also shows which variables are vanishing."""
         _ = self.is_convex  # whose factors the step can often use
         if step := self._newton_step():
-            x, units = self.here.x, self.here.form.units
-            after = np.abs(x + step.direction)
-            self._is_vanishing = (after < _VANISHING * np.abs(x)) | (after * units <= EPSILON)
+            after = np.abs(self.here.x + step.direction)
+            self._note_vanishing(
+                (after < _VANISHING * self._sizes) | (after <= EPSILON * self._unit)
+            )
         return step
+
+    def _note_vanishing(self, is_vanishing: Mask) -> None:
+        self._scale = np.where(is_vanishing, self._unit, self._finest)
 
     def resolution(self, accuracy: float, is_finest: bool = False) -> Vector:
         """The move of each variable that is small at this accuracy.
@@ -110,9 +115,8 @@ class LocalModel:
         It is relative to the variable's size; or to the user's unit, if that is smaller or if
         Newton's step takes the variable towards zero. The finest is known without that step.
         """
-        unit = 1 / self.here.form.units
-        scale = np.where(self._is_vanishing & (not is_finest), unit, np.minimum(unit, 1.0))
-        return np.asarray(np.maximum(accuracy * scale, ULPS * EPSILON * np.abs(self.here.x)))
+        scale = self._finest if is_finest else self._scale
+        return np.asarray(np.maximum(accuracy * scale, self._spacing))
 
     def correction(self, gaps: Vector, longest: float = math.inf) -> Vector:
         """The move that closes these gaps in the rows that the latest ray holds.
@@ -177,29 +181,28 @@ class LocalModel:
         """Rows that come out with the wrong sign are exchanged. Rounding error draws no step."""
         here, held, step = self.here, self._strong | self._weak, None
         values = here.values * (np.abs(here.values) > self.rounding)
+        floors, least = here.form.stated.rows.floors, -ZERO * largest(here.gradient)
         for _ in range(_EXCHANGES):
             if self._convexified(held) is None:
                 return None
             slopes = here.gradient + here.transposed.dot(here.multipliers * held)
             direction, change = self._system.solve(-slopes, -values * held)
-            if not math.isfinite(direction.dot(direction)):
+            if not largest(direction) < HUGE:
                 return None
             multipliers = (here.multipliers + change) * held
+            step = Ray(direction, held, np.maximum(multipliers, floors))
             signs = np.where(held, multipliers, -values - here.jacobian.dot(direction))
-            is_wrong = ~here.form.is_equality & (signs < -ZERO * largest(here.gradient))
-            step = Ray(
-                direction, held, np.where(here.form.is_equality, multipliers, multipliers.clip(0))
-            )
-            if not is_wrong.any():
+            is_wrong = signs - floors < least
+            if not is_wrong.nonzero()[0].size:
                 break
             held = held ^ is_wrong
         return step
 
     def _convexified(self, held: Mask) -> float | None:
         """Factorize with about the least shift that gives positive curvature along these rows."""
-        if self._shift is None or (self._held != held).any():
-            shifts = _LEAST_SHIFT, *self._flat * 4.0 ** np.arange(20)
-            any(self._factorize(held, shift) for shift in shifts)
+        if self._shift is None or self._held.tobytes() != held.tobytes():
+            if not self._factorize(held, _LEAST_SHIFT):
+                self._shift = self._system.reshift(self._flat * 4.0**it for it in range(20))
         return self._shift
 
     def _factorize(self, held: Mask, shift: float) -> bool:
@@ -207,3 +210,14 @@ class LocalModel:
         is_positive = self._system.factorize(self.here, softness, shift)
         self._held, self._shift = held, shift if is_positive else None
         return is_positive
+
+
+def _curvatures(conditions: Conditions) -> Derivatives | None:
+    """Those of the Lagrangian, which the run has usually evaluated already."""
+    problem, at, y = conditions.problem, conditions.at, conditions.y
+    is_flat = not (largest(y) or largest(at.gradient[conditions.stated.rows.is_free]))
+    if is_flat and is_level(problem, at):  # so a system of equations never builds its Hessian
+        return conditions.stated.rows.no_curvatures, np.zeros(0)
+    if not problem.has_hessian:
+        return None
+    return at.curvatures(np.concatenate((0.0 - y if problem.maximize else y + 0.0, (1.0,))))

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from degenopt._arrays import Vector, largest, row_sizes
-from degenopt._form.iterate import Evaluation, Iterate
+from degenopt._form.iterate import Iterate
 from degenopt._form.newton import NewtonSystem
 from degenopt._model.pairs import NO_PAIRS
 from degenopt._verdict.branches import BranchConditions
@@ -35,7 +35,7 @@ def judge_any(
     verdict, better = judge(conditions, tol, use_hessian, system)
     if not isinstance(conditions, BranchConditions):
         return verdict, better
-    stated, x = conditions.stated, conditions.x
+    stated, x = conditions.paired, conditions.x
     if verdict and (better := _nearer_the_corner(conditions, tol, use_hessian, system)):
         message = "The KKT conditions hold, but Newton's step shows a pair to be biactive."
         verdict = evolve(
@@ -69,7 +69,7 @@ class _Cone:
         self._conditions, self._tol, values = conditions, tol, conditions.at.values
         self._open = conditions.pairs.chosen(conditions.is_biactive)
         is_held = conditions.held & ~conditions.is_biactive
-        lower, upper = conditions.pairs.closed(*conditions.stated.limits, is_held)
+        lower, upper = conditions.pairs.closed(*conditions.paired.limits, is_held)
         weights, reach = conditions.multipliers / conditions.slope_size, tol + conditions.rounding
         is_low = values - lower <= np.maximum(reach, -weights)
         is_high = upper - values <= np.maximum(reach, weights)
@@ -93,7 +93,7 @@ class _Cone:
         if found.multipliers is None:
             return None
         stacked = conditions.multipliers - self._priced + self._scale * found.multipliers
-        other = BranchConditions(conditions.stated, conditions.x, stacked[: conditions.y.size], tol)
+        other = BranchConditions(conditions.paired, conditions.x, stacked[: conditions.y.size], tol)
         return other if other.error_at(tol) <= tol and _is_strong(other, tol) else None
 
     def judged(self, on_branch: Verdict) -> Judgement:
@@ -132,7 +132,7 @@ def _nearer_the_corner(
     ):
         return None
     trial = model.here.moved(model.here.x + step.direction, step.multipliers)
-    after = pairs.sides(Evaluation(conditions.problem, trial.user_point).values)
+    after = pairs.sides(trial.stated.values)
     return Better(trial, "newton") if (after < _CLOSING * sides)[is_doubtful].any() else None
 
 
@@ -144,13 +144,13 @@ def _in_rows(verdict: Verdict, conditions: BranchConditions, tol: float) -> Verd
     """With the multipliers of the problem's own rows, among which are the products."""
     stacked = np.concatenate((verdict.constraint_multipliers, verdict.bound_multipliers))
     stacked = conditions.pairs.gathered(stacked, conditions.at.values, tol)
-    y, z = np.split(stacked, [conditions.stated.m])
+    y, z = np.split(stacked, [conditions.paired.m])
     return evolve(verdict, constraint_multipliers=y, bound_multipliers=z)
 
 
 def _along(conditions: BranchConditions, direction: Vector, tol: float) -> Better:
     """A point on the branch that leads down, so near that no other pair has changed sides."""
-    stated, pairs, at = conditions.stated, conditions.pairs, conditions.at
+    stated, pairs, at = conditions.paired, conditions.pairs, conditions.at
     rates = np.concatenate((at.jacobian.dot(direction), direction))
     lower, upper = pairs.closed(*stated.limits, conditions.held & False)
     room = np.where(rates > 0, upper - at.values, at.values - lower)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, largest, magnitudes
+from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.iterate import Iterate
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 from degenopt._verdict.conditions import SPACINGS, ULPS, Conditions
@@ -26,6 +26,8 @@ _TRUSTED = 2.0  # times a variable's size: a longer step comes of a flat model, 
 _CLEARLY = 100.0  # times tol: a violation that is more than the residue of a degenerate row
 _NEAR_THE_END = 1e-3  # the share of a step that is left out, so as not to land on a pole
 _STEEPENING = 3.0  # a gain beside the slope's forecast: √x has 2 up to there, and log x has 7
+_WELL_WITHIN = 1e-2  # a step, beside the distance at which the quadratic model is tested
+_MODEL_ERROR = 0.25  # of the predicted rise there: a cubic term this small makes no second minimum
 _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
@@ -42,7 +44,8 @@ class Search:
     def __init__(self, conditions: Conditions, model: LocalModel, tol: float) -> None:
         self._conditions, self._model, self._tol, here = conditions, model, tol, model.here
         scale, self._here = abs(here.form.objective_scale), here
-        self._tolerated = np.abs(here.violation) + model.rounding
+        self._violations = np.abs(here.violation)
+        self._tolerated = self._violations + model.rounding
         self._prices = np.abs(here.multipliers)
         # Terms beyond the objective's own are those of multipliers that cancel each other.
         self._slope_terms = np.minimum(conditions.slope_terms * here.form.units * scale, 1.0)
@@ -55,22 +58,20 @@ class Search:
     def better_point(self) -> Better | None:
         """A point that is better beyond `tol` and beyond rounding, if one is found."""
         here, model, coarse = self._here, self._model, math.sqrt(self._tol)
-        if (
-            not self._is_violated(model.resolution(self._tol, is_finest=True))
-            and here.has_no_objective
-        ):
+        if here.has_no_objective and not self._is_violated(self._tol, is_finest=True):
             return None  # nothing could be better, so nothing need be factorized
-        if model.newton:
-            full = here.moved(here.x + model.newton.direction, model.newton.multipliers)
-            move = full.x - here.x
-            is_telling = self._size(move, coarse) > 1 and largest(move) <= _TRUSTED
-            if is_telling and self._is_more_feasible(full, _CLEARLY * self._tol):
-                return Better(full, "newton")
-            if self._is_more_feasible(full, self._tol) and (found := self._if_solution(full)):
-                return Better(found, "newton")
+        if (ray := model.newton) and self._is_violated(self._tol):
+            full = here.moved(here.x + ray.direction, ray.multipliers)
+            if self._is_more_feasible(full):
+                move = full.x - here.x
+                is_telling = self._size(move, coarse) > 1 and largest(move) <= _TRUSTED
+                if is_telling and self._is_violated(_CLEARLY * self._tol):
+                    return Better(full, "newton")
+                if found := self._if_solution(full):
+                    return Better(found, "newton")
         if here.has_no_objective:
             return None
-        if (ray := model.newton) and (lowest := self._along_newtons(ray)):
+        if ray and (lowest := self._along_newtons(ray)):
             size = self._size(lowest.x - here.x, coarse)
             if size > 1:
                 return Better(lowest, "newton")
@@ -89,28 +90,27 @@ class Search:
         """Up to 1, a move is small at this accuracy."""
         return largest(move / self._model.resolution(accuracy))
 
-    def _is_violated(self, resolution: Vector) -> bool:
-        """Whether x is further than this from a constraint."""
-        reach = magnitudes(self._here.jacobian).dot(resolution)
-        return bool((np.abs(self._here.violation) - self._model.rounding > reach).any())
+    def _is_violated(self, accuracy: float, is_finest: bool = False) -> bool:
+        """Whether x is further from a constraint than a move that is small at this accuracy."""
+        reach = self._model.slope_sizes.dot(self._model.resolution(accuracy, is_finest))
+        return bool((self._violations - self._model.rounding > reach).nonzero()[0].size)
 
-    def _is_more_feasible(self, trial: Iterate, accuracy: float) -> bool:
-        """Whether a constraint is violated at this accuracy, and Newton's step nearly ends that."""
+    def _is_more_feasible(self, trial: Iterate) -> bool:
+        """Whether Newton's step to this point nearly ends the violation."""
         before, after = (np.abs(it.violation) - self._model.rounding for it in (self._here, trial))
-        is_violated = self._is_violated(self._model.resolution(accuracy))
-        return is_violated and after.max() < _CONTRACTION * before.max()
+        return bool(after.max() < _CONTRACTION * before.max())
 
     def _if_solution(self, trial: Iterate) -> Iterate | None:
         """The point, if the KKT conditions hold there with its multipliers or with the old ones.
 
         Where a problem is degenerate they may not, and then Newton's step is no guide.
         """
-        problem = self._conditions.problem
+        stated = self._conditions.stated
         if self._conditions.differences:  # the test would cost a gradient, and be less sharp
             is_far = self._size(trial.x - self._here.x, _DIFFERENCED_ACCURACY * self._tol) > 1
             return trial if is_far else None
         for point in (trial, trial.with_multipliers(self._here.multipliers)):
-            if Conditions(problem, point.user_point, point.user_multipliers[0]).error <= self._tol:
+            if Conditions(stated, point.stated, point.user_multipliers[0]).error <= self._tol:
                 return point
         return None
 
@@ -120,12 +120,12 @@ class Search:
         At 10⁻¹² from its pole, log x is within `tol` of a bound at 0, and yet far from least.
         """
         here = self._here
-        is_open = (here.multipliers != 0) & (
-            np.abs(here.values) <= self._tol * here.form.user_factors
-        )
-        at_stake = np.abs(here.multipliers * here.values).dot(is_open)
+        stakes = self._prices * np.abs(here.values)
         negligible = _NEAR_THE_END * largest(here.gradient * here.x) + _PRICE_MARGIN * self._blur
-        if not at_stake > negligible:
+        if largest(stakes) * stakes.size <= negligible:
+            return None
+        is_open = (self._prices != 0) & (np.abs(here.values) <= self._tol * here.form.user_factors)
+        if not stakes.dot(is_open) > negligible:
             return None
         move = (1 - _NEAR_THE_END) * self._model.projection(is_open)
         trial, slope = here.moved(here.x + move, here.multipliers), here.gradient.dot(move)
@@ -134,13 +134,31 @@ class Search:
 
     def _along_newtons(self, ray: Ray) -> Iterate | None:
         """From a fraction of a long step, or a multiple of one below `tol`, as for x³ near 0."""
-        fine, coarse = (self._size(ray.direction, it) for it in (self._tol, math.sqrt(self._tol)))
-        if fine >= 1:
-            return self._lowest(
-                ray, _GROWTH ** -max(math.floor(math.log(coarse, _GROWTH)), 0), True
-            )
-        is_tangent = fine > 0 and self._model.is_tangent(ray.direction, ray.held)
-        return self._lowest(ray, 1 / fine, True) if is_tangent else None
+        fine = self._size(ray.direction, self._tol)
+        if fine < 1 and not (fine > 0 and self._model.is_tangent(ray.direction, ray.held)):
+            return None
+        coarse = self._size(ray.direction, math.sqrt(self._tol))
+        if self._is_at_a_regular_minimum(ray, coarse):
+            return None
+        length = 1 / fine if fine < 1 else _GROWTH ** -max(math.floor(math.log(coarse, _GROWTH)), 0)
+        return self._lowest(ray, length, True)
+
+    def _is_at_a_regular_minimum(self, ray: Ray, size: float) -> bool:
+        """Whether Newton's step d gains nothing that counts, and no multiple of it can.
+
+        The step has this `size` beside a move of √tol. If at that far longer distance p the
+        Lagrangian has risen by about ½ p·Hp, terms of higher order have no say up to there.
+        """
+        here, model, step = self._here, self._model, ray.direction
+        if model.is_sampled or not (model.is_convex and size <= _WELL_WITHIN):
+            return False
+        if -here.gradient.dot(step) > self._excused(np.abs(step)):
+            return False
+        trial = here.moved(here.x + step / size, ray.multipliers)
+        move = trial.x - here.x
+        predicted = move.dot(here.hessian.dot(move)) / 2
+        rise = trial.objective - here.objective + ray.multipliers.dot(trial.values - here.values)
+        return bool(abs(rise - predicted) + self._blur <= _MODEL_ERROR * predicted)
 
     def _lowest(self, ray: Ray, length: float, is_newtons: bool) -> Iterate | None:
         """The lowest of ever farther points, up to the first rise, if it gains.
@@ -193,11 +211,14 @@ class Search:
     def _gain(self, trial: Iterate) -> float:
         """The fall in the objective, less what violation, rounding and `tol` can account for."""
         violations, distance = np.abs(trial.violation), np.abs(trial.x - self._here.x)
-        cost = self._prices.dot(np.maximum(violations - np.abs(self._here.violation), 0.0))
+        cost = self._prices.dot(np.maximum(violations - self._violations, 0.0))
         cost += _PRICE_MARGIN * (self._prices + 1).dot(np.maximum(violations - self._tolerated, 0))
+        return float(self._here.objective - trial.objective - cost - self._excused(distance))
+
+    def _excused(self, distance: Vector) -> float:
+        """The fall over this distance that rounding and `tol` account for."""
         small = np.minimum(distance, self._model.resolution(self._tol)) + self._tol * distance
-        cost += self._slope_terms.dot(small) + self._blur
-        return float(self._here.objective - trial.objective - cost)
+        return float(self._slope_terms.dot(small) + self._blur)
 
     def _noise(self) -> float:
         """What cancels inside the Lagrangian. It is measured only once a gain has been seen."""

@@ -2,69 +2,64 @@
 
 import numpy as np
 
-from degenopt._arrays import (
-    Matrix,
-    Vector,
-    entries,
-    largest,
-    magnitudes,
-    nonzeros,
-    row_sizes,
-    scale_in_place,
-)
-from degenopt._form.iterate import Evaluation, Iterate
+from degenopt._arrays import Vector, largest
+from degenopt._form.iterate import Iterate
 from degenopt._form.standard import StandardForm
-from degenopt._model.rescaled import RescaledProblem
+from degenopt._model.oracle import Derivatives
+from degenopt._patterns import Pattern
 from degenopt._verdict.conditions import Conditions
 
 _RESIDUE = 1e-15  # a value below this, in the user's units, says nothing of its variable's unit
 
 
-def scaled_iterate(conditions: Conditions, hessian: Matrix | None) -> Iterate:
+def scaled_iterate(conditions: Conditions, curvatures: Derivatives | None) -> Iterate:
     """The point with each variable near 1, and each function's largest derivative near 1.
 
-    `hessian` is that of ±f + y·c, and is overwritten. All factors are powers of two.
+    `curvatures` are those of the Lagrangian, if it has any. All factors are powers of two.
     """
-    problem, at = conditions.problem, conditions.at
-    units = _power_of_two(_units(conditions, hessian))
-    inner = Evaluation(RescaledProblem(problem, units), at.x / units)
-    inner.objective, inner.gradient = at.objective, at.gradient * units
-    inner.values = np.concatenate((at.values[: problem.m], inner.x))
-    inner.jacobian = scale_in_place(at.jacobian.copy(), units * (problem.lower < problem.upper))
-    steepest = largest(inner.gradient[problem.lower < problem.upper])
+    stated, at, hessian = conditions.stated, conditions.at, None
+    if curvatures is not None:
+        pattern, entries = curvatures[0].analysed
+        hessian = pattern, np.abs(entries(curvatures[1]))
+    free = units = _power_of_two(_units(conditions, hessian))
+    slopes = at.slope_sizes * units[at.pattern.columns]
+    if stated.rows.fixed.size:
+        free = units * stated.rows.is_free
+        slopes[~stated.rows.is_free[at.pattern.columns]] = 0.0
+    sizes = at.pattern.row_maxima(slopes)
     if hessian is not None:
-        free = units * (problem.lower < problem.upper)
-        steepest = max(steepest, largest(entries(scale_in_place(hessian, free, free))))
-    sizes = _power_of_two(np.append(row_sizes(inner.jacobian), steepest))
-    form = StandardForm(inner.problem, 1 / sizes.item(-1), 1 / sizes[:-1])
-    stacked = conditions.multipliers.copy()
-    stacked[problem.m :] *= units
-    iterate = Iterate(form, inner, form.from_user(np.nan_to_num(stacked)))
-    if hessian is not None:
-        entries(hessian)[:] /= sizes[-1]
-        iterate.hessian = form.stored(hessian)
+        sizes[-1] = max(sizes[-1], largest(hessian[1] * hessian[0].outer(free, free)))
+    scales = 1 / _power_of_two(sizes)
+
+    form = StandardForm.of(stated, units, float(scales[-1]), scales[:-1])
+    multipliers = conditions.multipliers
+    if not largest(multipliers) < np.inf:
+        multipliers = np.nan_to_num(multipliers)
+    iterate = Iterate(form, at, form.from_stated(multipliers))
+    if curvatures is not None:
+        iterate.hessian = form.hessian_from(curvatures)
     return iterate
 
 
-def _units(conditions: Conditions, hessian: Matrix | None) -> Vector:
+def _units(conditions: Conditions, hessian: tuple[Pattern, Vector] | None) -> Vector:
     """A variable's size; or, if that is small, the move that changes a function by its own terms.
 
-    Differences have found a better one: the length over which the functions bend.
+    `hessian` has the sizes of its entries. Differences have found a better unit: the length over
+    which the functions bend.
     """
-    at, size = conditions.at, np.abs(conditions.at.x)
     if conditions.differences:
         return conditions.differences.lengths
-    reach, solid = np.ones(size.size), size * (size > _RESIDUE)
-    rows, columns, slopes = nonzeros(at.jacobian)
-    misses = conditions.violations[: conditions.problem.m]
-    terms = (magnitudes(at.jacobian).dot(solid) + misses * (misses > _RESIDUE))[rows]
-    np.fmin.at(reach, columns, np.where(terms > 0, terms / np.abs(slopes), 1.0))
-    variation = np.abs(at.gradient).dot(solid)
-    if hessian is not None and (variation := variation + solid.dot(magnitudes(hessian).dot(solid))):
-        reach = np.fmin(reach, np.sqrt(variation / np.abs(hessian.diagonal())))
-    if variation:
-        reach = np.fmin(reach, variation / np.abs(at.gradient))
-    return np.asarray(np.maximum(size, reach))
+    at, size = conditions.at, np.abs(conditions.at.x)
+    solid, misses = size * (size > _RESIDUE), conditions.violations[: conditions.problem.m]
+    terms = at.pattern.matrix(at.slope_sizes).dot(solid)  # of each constraint, and the objective
+    terms[:-1] += misses * (misses > _RESIDUE)
+    if hessian is not None:
+        terms[-1] += solid.dot(hessian[0].matrix(hessian[1]).dot(solid))
+    terms[~(terms > 0)] = np.inf
+    rates = at.pattern.column_maxima(at.slope_sizes / terms[at.pattern.rows])
+    if hessian is not None:
+        rates = np.fmax(rates, np.sqrt(hessian[0].diagonal(hessian[1]) / terms[-1]))
+    return np.asarray(np.maximum(size, 1 / np.fmax(rates, 1.0)))
 
 
 def _power_of_two(sizes: Vector) -> Vector:

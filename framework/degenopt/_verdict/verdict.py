@@ -1,6 +1,7 @@
 """`check_optimality`: the one rule by which every answer is judged."""
 
 import math
+from typing import SupportsIndex
 
 import numpy as np
 from attrs import field, frozen
@@ -15,7 +16,7 @@ _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothi
 _MOST_BLUR = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Verdict:
     """Whether a point is optimal, and why. It is true or false as `is_optimal` is.
 
@@ -48,8 +49,9 @@ def judge(
 ) -> tuple[Verdict, Better | None]:
     """The verdict, and the iterate that refutes the point if there is one."""
     error, objection = _objection(conditions, tol)
-    better, violation = None, largest(conditions.violations[: conditions.y.size] - conditions.noise)
+    better = None
     if not objection:
+        violation = largest(conditions.violations[: conditions.y.size] - conditions.noise)
         model = LocalModel(conditions, use_hessian, system)
         if violation > math.sqrt(tol) and model.is_inconsistent():
             error = violation
@@ -63,30 +65,34 @@ def judge(
 
 def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
     """The KKT error; and which condition fails or cannot be confirmed, if any."""
-    names = conditions.problem.constraint_names + conditions.problem.variable_names
     if (error := conditions.error_at(tol)) == math.inf:
         return error, "A function or a derivative is undefined at this point."
     if error > tol:
         violations, gaps = conditions.residuals()
         fault = "violation of" if largest(violations) >= error else "optimality condition for"
-        name = names[int(np.maximum(violations, gaps).argmax())]
+        name = _name(conditions, np.maximum(violations, gaps).argmax())
         return error, f"The KKT error is {error:.2g}, in the {fault} {name}."
     if share := largest(shares := conditions.relative_violations(tol, tol)):
-        return share, f"{names[int(shares.argmax())]} is violated by {share:.2g} of its own terms."
+        name = _name(conditions, shares.argmax())
+        return share, f"{name} is violated by {share:.2g} of its own terms."
     unconfirmed, differences = "The point is unconfirmed:", conditions.differences
     if differences and (doubt := differences.relative_error(conditions.y)) > _POOREST_SLOPES:
         return error, f"{unconfirmed} the derivatives are only good to {doubt:.2g} of the slopes."
-    if (blur := conditions.multiplier_rounding) > max(tol, _MOST_BLUR):
+    if (blur := conditions.multiplier_rounding(most := max(tol, _MOST_BLUR))) > most:
         return blur, f"{unconfirmed} the multipliers' rounding hides {blur:.2g} of the slope."
     if (at := conditions.row_beside_a_pole(tol)) is not None:
-        violation = conditions.violations[at]
-        return violation, f"{unconfirmed} {names[at]} is violated by {violation:.2g} beside a pole."
+        name, violation = _name(conditions, at), conditions.violations[at]
+        return violation, f"{unconfirmed} {name} is violated by {violation:.2g} beside a pole."
     return error, ""
+
+
+def _name(conditions: Conditions, entry: SupportsIndex) -> str:
+    return (conditions.problem.constraint_names + conditions.problem.variable_names)[entry]
 
 
 def _refutation(conditions: Conditions, better: Better) -> str:
     way = "Newton's step" if better.way == "newton" else "flat or negative curvature"
-    change = better.iterate.evaluation.objective - conditions.at.objective
+    change = better.iterate.stated.objective - conditions.at.objective
     is_gain = change > 0 if conditions.problem.maximize else change < 0
     effect = f"changes the objective by {change:.2g}" if is_gain else "removes the violation"
     return f"The KKT conditions hold, but a move along {way} {effect}."

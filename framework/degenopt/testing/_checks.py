@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve
 
 from degenopt._errors import import_extra, unknown
-from degenopt._form.newton import LinearSolver
+from degenopt._form.kkt import LinearSolver
 from degenopt._method import roles
 from degenopt._method.context import Context
 from degenopt._method.method import Method

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from degenopt.protocols import Vector
+from degenopt.protocols import Pattern, Vector
 
 _ENOUGH = 1e-11  # a relative residual that no step's accuracy depends on
 _MOST_CORRECTIONS = 10  # as in Ipopt; a factorization that needs more is better replaced
@@ -16,13 +16,14 @@ class Symmetric:
     """A symmetric matrix of fixed pattern, whose values are given by its upper triangle."""
 
     def __init__(self, upper: sparse.csc_array) -> None:
-        numbered = upper.copy()
-        numbered.data = np.arange(1.0, upper.nnz + 1)
-        self._whole = sparse.csr_array(numbered + sparse.triu(numbered, 1).T)
-        self._mirrored = self._whole.data.astype(np.intp) - 1
+        self._lower = Pattern(upper.shape, upper.indptr.copy(), upper.indices.copy())
+        self.diagonal = upper.indptr[1:] - 1  # each column ends in its diagonal entry
 
     def update(self, values: Vector) -> None:
-        self._whole.data = values[self._mirrored]
+        """The matrix is T + Tᵀ, where T is the triangle with half of the diagonal."""
+        values = values.copy()
+        values[self.diagonal] *= 0.5
+        self._below, self._above = self._lower.matrix(values), self._lower.transposed(values)
 
     def solve(self, approximately: Callable[[Vector], Vector], rhs: Vector) -> tuple[Vector, float]:
         """The refined solution, and its residual relative to the right-hand side.
@@ -30,24 +31,26 @@ class Symmetric:
         Each correction is weighted to minimize the residual (the GCR method). Plain refinement
         stalls on the few eigenvalues that are below a factorization's regularization.
         """
-        solution = approximately(rhs)
-        residual, size = rhs - self._whole @ solution, rhs.dot(rhs)
-        earlier: list[tuple[Vector, Vector]] = []
-        while residual.dot(residual) > _ENOUGH**2 * size and len(earlier) < _MOST_CORRECTIONS:
+        below, above, solution = self._below.dot, self._above.dot, approximately(rhs)
+        residual = rhs - (below(solution) + above(solution))
+        size, squared = rhs.dot(rhs), residual.dot(residual)
+        earlier: list[tuple[Vector, Vector, float]] = []
+        while squared > _ENOUGH**2 * size and len(earlier) < _MOST_CORRECTIONS:
             correction = approximately(residual)
-            effect = self._whole @ correction
-            for old_correction, old_effect in earlier:
-                overlap = effect.dot(old_effect)
+            effect = below(correction) + above(correction)
+            for old_correction, old_effect, old_squared in earlier:
+                overlap = effect.dot(old_effect) / old_squared
                 correction -= overlap * old_correction
                 effect -= overlap * old_effect
-            length = np.linalg.norm(effect)
-            share = effect.dot(residual) / length
-            if not share**2 > _LEAST_GAIN * residual.dot(residual):
+            overlap, effect_squared = effect.dot(residual), effect.dot(effect)
+            share = overlap / effect_squared
+            if not share * overlap > _LEAST_GAIN * squared:
                 break
-            earlier.append((correction / length, effect / length))
-            solution += share * earlier[-1][0]
-            residual -= share * earlier[-1][1]
-        return solution, float(np.sqrt(residual.dot(residual) / size)) if size else 0.0
+            earlier.append((correction, effect, effect_squared))
+            solution += share * correction
+            residual -= share * effect
+            squared = residual.dot(residual)
+        return solution, float(squared / size) ** 0.5 if size else 0.0
 
 
 def compressed(upper: Vector) -> sparse.csc_array:

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from degenopt.protocols import Factorization, Matrix, Vector
 from degenopt_plugins.linear_solver.feral import Feral, FeralFactors
-from degenopt_plugins.linear_solver.lapack import Lapack
+from degenopt_plugins.linear_solver.lapack import Lapack, LapackFactors
 from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 
 _DENSE, _FAST, _PIVOTING = Lapack(), Qdldl(), Feral()
@@ -28,6 +28,8 @@ class BySize:
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None
     ) -> Factorization | None:
+        if upper.__class__ is np.ndarray:
+            return None if (found := LapackFactors(upper)).is_singular else found
         if isinstance(upper, np.ndarray) or upper.data.size > _FILLED * upper.shape[0] ** 2:
             return _DENSE.factorize(upper, primal, previous)
         factors = previous if isinstance(previous, _Watched) else _Watched()
@@ -39,6 +41,10 @@ class _Watched:
 
     def __init__(self) -> None:
         self._fast: QdldlFactors | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """All that depends on earlier values, as feral's ordering does and qdldl's does not."""
         self._pivoted: FeralFactors | None = None
         self._distrust, self._trust = _Spell(), _Spell()
 

@@ -36,19 +36,18 @@ class QdldlFactors:
         self._solver: Any = None
         self._upper = sparse.csc_matrix(upper, copy=True)  # qdldl would convert an array each time
         self._matrix = Symmetric(upper)
-        self._diagonal = upper.indptr[1:] - 1  # each column ends in its diagonal entry
-        self.negatives, self.residual, self.softened_rows = 0, 0.0, False
+        self.negatives, self.residual = 0, 0.0
 
     def update(self, values: Vector, primal: int, regularization: float) -> bool:
         import qdldl
 
         self._matrix.update(values)
-        diagonal = values[self._diagonal]
+        diagonal = values[self._matrix.diagonal]
         diagonal[:primal] += regularization
-        self.softened_rows = bool((diagonal[primal:] > -regularization).any())
-        np.minimum(diagonal[primal:], -regularization, out=diagonal[primal:])
+        self._dual, self._regularization = diagonal[primal:].copy(), regularization
+        np.minimum(self._dual, -regularization, out=diagonal[primal:])
         self._upper.data[:] = values
-        self._upper.data[self._diagonal] = diagonal
+        self._upper.data[self._matrix.diagonal] = diagonal
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._upper, upper=True)
@@ -57,8 +56,13 @@ class QdldlFactors:
         except (RuntimeError, ValueError):
             return False
         pivots = self._solver.factors()[1]
-        self.negatives = int(np.count_nonzero(pivots < 0))
-        return bool(self.negatives + np.count_nonzero(pivots > 0) == pivots.size)
+        self.negatives = (pivots < 0).nonzero()[0].size
+        return bool(self.negatives + (pivots > 0).nonzero()[0].size == pivots.size)
+
+    @property
+    def softened_rows(self) -> bool:
+        """Whether the regularization is more than some row's own softness."""
+        return bool((self._dual > -self._regularization).any())
 
     def solve(self, rhs: Vector) -> Vector:
         solution, self.residual = self._matrix.solve(self._solver.solve, rhs)
