@@ -119,6 +119,19 @@ class Pattern:
             return Pattern.full(shape)
         return Pattern(shape, self.starts[:-1], self.columns[: self.starts[-2]].copy())
 
+    def of_rows(self, rows: Indices) -> "tuple[Pattern, Indices]":
+        """The pattern of some rows, and where their entries are stored. The latest is kept."""
+        key, known = rows.tobytes(), self.derived.get("rows")
+        if known is None or known[0] != key:
+            counts, shape = self.starts[rows + 1] - self.starts[rows], (rows.size, self.shape[1])
+            starts = np.concatenate(((0,), counts.cumsum()))
+            places = (self.starts[rows] - starts[:-1]).repeat(counts) + np.arange(starts[-1])
+            part = (
+                self.full(shape) if self.is_dense else Pattern(shape, starts, self.columns[places])
+            )
+            known = self.derived["rows"] = key, part, places
+        return known[1], known[2]
+
     def matrix(self, values: Vector) -> Matrix:
         """It shares `values`, and its index arrays with all others of this pattern."""
         if self.is_dense:

@@ -11,6 +11,7 @@ from degenopt.protocols import (
     Iterate,
     Move,
     Stabilization,
+    Stagnation,
     largest,
     nearly_dependent_rows,
     parameter,
@@ -81,8 +82,9 @@ class Endgame:
             iterate, active, adjusted = identify_and_adjust(iterate, context)
         else:
             active, adjusted = _screened(iterate, context), False
-            if iterate.multipliers[~active.active].any():
-                iterate = iterate.with_multipliers(iterate.multipliers * active.active)
+            multipliers = iterate.multipliers * active.active
+            if multipliers.tobytes() != iterate.multipliers.tobytes():
+                iterate = iterate.with_multipliers(multipliers)
         first, pace, may_adjust = iterate, _Pace(context.eta(iterate)), not self.adjust_first
         while pace.idle <= self.patience:
             if may_adjust and pace.is_linear and _may_leave_boundary(iterate, context):
@@ -91,25 +93,24 @@ class Endgame:
                     iterate, pace = gained, _Pace(context.eta(gained))
             if (move := _step(iterate, pace, context)) is None:
                 return
-            yield evolve(move, active=active, adjusted=adjusted) if active else move
+            yield _noting(move, active, adjusted) if active else move
             iterate, active, adjusted = move.iterate, None, False
-            pace.note(iterate, context.eta(iterate))
+            pace.note_step(iterate, context.eta(iterate))
 
 
-class _Pace:
-    """How an attempt is going: its least η, and how many steps in a row were slow, or idle."""
+class _Pace(Stagnation):
+    """How an attempt is going: besides the idle steps, how many in a row were slow."""
 
     def __init__(self, eta: float) -> None:
-        self.least, self._latest, self._least_slope = eta, eta, math.inf
-        self.slow = self.idle = 0
-        self.relief = 1.0
+        super().__init__(_IDLE_RATIO, eta, recovery=_IDLE_RATIO)
+        self.slow, self.relief, self._least_slope = 0, 1.0, math.inf
 
     @property
     def is_linear(self) -> bool:
         """Whether the steps have just shown themselves to converge, but slowly."""
         return self.slow == _SLOW_STEPS and not self.idle
 
-    def note(self, iterate: Iterate, eta: float) -> None:
+    def note_step(self, iterate: Iterate, eta: float) -> None:
         self.slow = self.slow + 1 if eta > _SLOW_RATIO * self.least else 0
         if self.slow:
             self.relief = max(_WEIGHT_CUT * self.relief, _DEEPEST_CUT)
@@ -117,13 +118,7 @@ class _Pace:
         slope = largest(iterate.lagrangian_gradient / iterate.form.units)
         is_settling = _IDLE_RATIO * eta <= self.least and slope < _SLOW_RATIO * self._least_slope
         self._least_slope = min(slope, self._least_slope)
-        if eta < _IDLE_RATIO * self.least:
-            self.least, self.idle = eta, 0
-        elif is_settling:
-            self.idle = 0
-        elif eta >= _IDLE_RATIO * self._latest:  # the way back from a rise does not count
-            self.idle += 1
-        self._latest = eta
+        self.note(eta, is_settling)
 
 
 def _step(iterate: Iterate, pace: _Pace, context: Context) -> Move | None:
@@ -169,8 +164,12 @@ def _adjusted_steps(
             or context.eta(move.iterate) >= (_IDLE_RATIO if active else _SLOW_RATIO) * eta
         ):
             return iterate if eta < least else None
-        yield evolve(move, active=active, adjusted=True) if active else move
+        yield _noting(move, active, True) if active else move
         iterate, active = move.iterate, None
+
+
+def _noting(move: Move, active: ActiveSets, adjusted: bool) -> Move:
+    return Move(move.iterate, move.phase, move.stabilization, active=active, adjusted=adjusted)
 
 
 def _screened(iterate: Iterate, context: Context) -> ActiveSets:

@@ -1,6 +1,8 @@
 """Several attempts at one problem, the cheap ones first."""
 
+import math
 from collections.abc import Generator, Iterable, Iterator
+from itertools import chain
 
 from attrs import evolve, field, frozen
 
@@ -13,7 +15,7 @@ from degenopt.protocols import (
     largest,
     parameter,
 )
-from degenopt_plugins.algorithm._progress import FEASIBLE, NEARLY_FEASIBLE, while_progressing
+from degenopt_plugins.algorithm._progress import FEASIBLE, NEARLY_FEASIBLE, Progress
 
 Hook = GlobalizationHook | str | None
 
@@ -74,93 +76,111 @@ class Restarts:
     pairs: Algorithm | str | None = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        form = iterate.form
-        variables = form.n - form.fixed.size
-        freedoms = variables - form.equalities
-        dragging: list[Iterator[Move]] = []
-        for hook in (self.equations, self.direct, self.nearby):
-            if hook is not None and not hasattr(hook, "moves"):
-                context.component("globalization", hook)  # a wrong one is an error at once
-        yield from self._by_pairs(iterate, context)
-        # Whoever chose the algorithm has chosen these hooks with it.
-        chosen = set() if "algorithm" in context.chosen else context.chosen - {"hessian_model"}
-        # At a multiple root, only the multipliers of a warm start can make the steps fast.
-        if not chosen and ((freedoms <= 0 and not context.warm) or iterate.has_no_objective):
-            iterate = yield from self._restored(iterate, context, enough=0.0)
-        if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in chosen:
-            yield from self._direct_attempts(iterate, context, dragging)
-        verdicts = 0
-        for number, hook in enumerate((None, *self.fallbacks)):
-            start, inner = iterate, self._with(hook, context)
-            if number:
-                nudge = _FIRST_NUDGE * _NUDGE_GROWTH ** (number - 1)
-                start = start.moved(start.nudged(nudge, seed=number), 0 * start.multipliers)
-                inner.warm = False
-            verdicts += yield from self._attempt(start, inner, dragging)
-            if verdicts >= _VERDICTS:
-                return
-        for moves in dragging:
-            yield from while_progressing(moves, self.patience, context)
+        return chain.from_iterable(_Attempts(self, iterate, context).stages())
 
     def without_fallbacks(self) -> "Restarts":
         """Only the attempts with the method's own hook."""
         own = tuple(hook for hook in self.fallbacks if hook is None)
         return evolve(self, fallbacks=own, equations=None, direct=None, nearby=None)
 
-    def _with(self, hook: Hook, context: Context) -> Context:
-        return context.using(algorithm=self.algorithm, **({"globalization": hook} if hook else {}))
 
-    def _by_pairs(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        if self.pairs is not None and iterate.form.problem.pairs:
-            yield from context.component("algorithm", self.pairs).run(iterate, context)
+class _Attempts:
+    """One run of `Restarts`. Each stage is a method that yields moves.
 
-    def _restored(
-        self, start: Iterate, context: Context, enough: float
-    ) -> Generator[Move, None, Iterate]:
-        """Returns where the `equations` hook got to if that is nearly feasible, or else `start`."""
-        if self.equations is None:
-            return start
-        best = start
-        for move in context.component("globalization", self.equations).moves(start, context):
-            yield move
-            best = min(best, move.iterate, key=lambda it: it.infeasibility)
-            if best.infeasibility <= enough:
-                break
-        is_restored = largest(best.violation) <= _RESTORED and best.is_finite
-        return best if is_restored else start
+    Attributes
+    ----------
+    start
+        Where the next stage begins.
+    last
+        Where the latest attempt ended; None if it never moved.
+    dragging
+        The attempts that were left for lack of progress, and can be resumed.
+    verdicts
+        How many attempts have ended at a locally infeasible point.
+    """
 
-    def _direct_attempts(
-        self, start: Iterate, context: Context, dragging: list[Iterator[Move]]
-    ) -> Iterator[Move]:
-        """Where one ends nearly feasible the next goes on, and lastly the method's own hook."""
+    def __init__(self, plan: Restarts, start: Iterate, context: Context) -> None:
+        self._plan, self._context, self.start = plan, context, start
+        self.last: Iterate | None = None
+        self.dragging: list[Iterator[Move]] = []
+        self.verdicts = 0
 
-        def turn(hook: Hook, patience: float) -> Generator[Move, None, Iterate | None]:
-            inner = self._with(hook, context)
-            inner.warm = False  # the hook is to have the first step
-            moves = _until_jammed(inner.algorithm.run(start, inner))
-            last = yield from while_progressing(moves, patience, inner)
-            return last if last and largest(last.violation) <= NEARLY_FEASIBLE else None
+    def stages(self) -> Iterator[Iterator[Move]]:
+        """The stages in their order, each with its condition. One that succeeds ends the run."""
+        plan, context, form = self._plan, self._context, self.start.form
+        for hook in (plan.equations, plan.direct, plan.nearby):
+            if hook is not None and not hasattr(hook, "moves"):
+                context.component("globalization", hook)  # a wrong one is an error at once
+        variables = form.n - form.fixed.size
+        freedoms = variables - form.equalities
+        # Whoever chose the algorithm has chosen these hooks with it.
+        chosen = set() if "algorithm" in context.chosen else context.chosen - {"hessian_model"}
+        # At a multiple root, only the multipliers of a warm start can make the steps fast.
+        is_determined = freedoms <= 0 and not context.warm
 
-        if self.nearby and context.warm:
-            start = (yield from turn(self.nearby, _NEARBY_PATIENCE)) or start
-        if self.direct and (last := (yield from turn(self.direct, _FIRST_TURN * self.patience))):
-            inner = self._with(None, context)
-            inner.warm = True
-            yield from self._attempt(last, inner, dragging)
+        if plan.pairs is not None and form.original.pairs:
+            yield self._by_pairs(self.start, context)
+        if plan.equations and not chosen and (is_determined or self.start.has_no_objective):
+            yield self._by_equations()
+        if freedoms <= _FEW_FREEDOMS * variables and "globalization" not in chosen:
+            yield self._without_stabilization()
+        yield self._attempt(self.start, self._with(None))
+        for number, hook in enumerate(plan.fallbacks, 1):
+            yield self._from_a_nudged_start(number, hook)
+            if self.verdicts >= _VERDICTS:
+                return
+        for moves in self.dragging:
+            yield self._while_progressing(moves, plan.patience, context)
 
-    def _attempt(
-        self, start: Iterate, context: Context, dragging: list[Iterator[Move]]
-    ) -> Generator[Move, None, bool]:
-        """Returns whether it ended at a locally infeasible point."""
-        may_restore = True
-        for revision in range(self.revisions + 1):
+    def _with(self, hook: Hook, warm: bool | None = None) -> Context:
+        own = {"globalization": hook} if hook else {}
+        context = self._context.using(algorithm=self._plan.algorithm, **own)
+        context.warm = context.warm if warm is None else warm
+        return context
+
+    def _by_pairs(self, start: Iterate, context: Context) -> Iterator[Move]:
+        moves: Iterator[Move] = context.component("algorithm", self._plan.pairs).run(start, context)
+        return moves
+
+    def _by_equations(self) -> Iterator[Move]:
+        self.start = yield from self._restored(self.start, self._context, enough=0.0)
+
+    def _without_stabilization(self) -> Iterator[Move]:
+        """Where one hook ends nearly feasible the next goes on, and lastly the method's own."""
+        plan, start, verdicts = self._plan, self.start, self.verdicts
+        if plan.nearby and self._context.warm:
+            start = (yield from self._turn(start, plan.nearby, _NEARBY_PATIENCE)) or start
+        patience = _FIRST_TURN * plan.patience
+        if plan.direct and (last := (yield from self._turn(start, plan.direct, patience))):
+            yield from self._attempt(last, self._with(None, warm=True))
+            self.verdicts = verdicts  # it began where unstabilized steps had led
+
+    def _from_a_nudged_start(self, number: int, hook: Hook) -> Iterator[Move]:
+        start, nudge = self.start, _FIRST_NUDGE * _NUDGE_GROWTH ** (number - 1)
+        start = start.moved(start.nudged(nudge, seed=number), 0 * start.multipliers)
+        return self._attempt(start, self._with(hook, warm=False))
+
+    def _turn(
+        self, start: Iterate, hook: Hook, patience: float
+    ) -> Generator[Move, None, Iterate | None]:
+        """Until it jams. Returns its end if that is nearly feasible."""
+        context = self._with(hook, warm=False)  # so that the hook has the first step
+        moves = context.algorithm.run(start, context)
+        yield from self._while_progressing(moves, patience, context, _JAM)
+        return self.last if self.last and largest(self.last.violation) <= NEARLY_FEASIBLE else None
+
+    def _attempt(self, start: Iterate, context: Context) -> Iterator[Move]:
+        """The algorithm, and again in a revised scaling each time that it stops gaining."""
+        plan, may_restore = self._plan, self._plan.equations is not None
+        for revision in range(plan.revisions + 1):
             if not start.is_finite:
-                break
+                return
             moves = iter(context.algorithm.run(start, context))
-            last = yield from while_progressing(moves, _FIRST_TURN * self.patience, context)
-            if last is None or last.is_locally_infeasible:
-                return (last or start).is_locally_infeasible
-            dragging.append(moves)
+            yield from self._while_progressing(moves, _FIRST_TURN * plan.patience, context)
+            if (last := self.last) is None or last.is_locally_infeasible:
+                self.verdicts += (last or start).is_locally_infeasible
+                return
+            self.dragging.append(moves)
             # A new scaling alone keeps more of the objective's gain, so it has the first try.
             if revision and may_restore and largest(last.violation) > FEASIBLE:
                 restored = yield from self._restored(last, context, enough=context.tol)
@@ -170,17 +190,33 @@ class Restarts:
             if not (context.warm and context.eta(last) <= last.slope_size):
                 last = last.with_multipliers(0 * last.multipliers)
             start = context.rescaled(last)
-            if largest(last.violation) <= _RESTORED:
+            has_pairs = plan.pairs is not None and start.form.original.pairs
+            if has_pairs and largest(last.violation) <= _RESTORED:
                 near = context.using()
                 near.warm = True
                 yield from self._by_pairs(start, near)
-        return False
 
+    def _restored(
+        self, start: Iterate, context: Context, enough: float
+    ) -> Generator[Move, None, Iterate]:
+        """Returns where the `equations` hook got to if that is nearly feasible, or else `start`."""
+        best = start
+        for move in context.component("globalization", self._plan.equations).moves(start, context):
+            yield move
+            if move.iterate.infeasibility < best.infeasibility:
+                best = move.iterate
+            if best.infeasibility <= enough:
+                break
+        is_restored = largest(best.violation) <= _RESTORED and best.is_finite
+        return best if is_restored else start
 
-def _until_jammed(moves: Iterable[Move]) -> Iterator[Move]:
-    short = 0
-    for move in moves:
-        yield move
-        short = short + 1 if move.step_length < _SHORT_STEP else 0
-        if short >= _JAM:
-            return
+    def _while_progressing(
+        self, moves: Iterable[Move], patience: float, context: Context, jam: float = math.inf
+    ) -> Iterator[Move]:
+        """Pass moves on while they gain, and fewer than `jam` in a row are short."""
+        progress, short, self.last = Progress(patience), 0, None
+        for move in moves:
+            yield move
+            self.last, short = move.iterate, short + 1 if move.step_length < _SHORT_STEP else 0
+            if not progress.goes_on(move.iterate, context) or short >= jam:
+                return

@@ -5,6 +5,7 @@ import math
 from attrs import frozen
 
 from degenopt.protocols import Iterate
+from degenopt_plugins._vectors import inner
 
 
 @frozen
@@ -13,4 +14,4 @@ class NaturalResidual:
 
     def measure(self, iterate: Iterate) -> float:
         gradient, complementarity = iterate.lagrangian_gradient, iterate.complementarity
-        return math.sqrt(gradient.dot(gradient) + complementarity.dot(complementarity))
+        return math.sqrt(inner(gradient, gradient) + inner(complementarity, complementarity))

@@ -3,12 +3,12 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, Vector, largest, parameter
+from degenopt_plugins._vectors import inner
 from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._validators import is_a_rule, makes_a_part
 from degenopt_plugins.globalization.parts import (
@@ -92,15 +92,26 @@ class Barrier:
         if context.warm:
             barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
         start = InteriorPoint.continuing(iterate, barrier) if self.continues else None
-        if start := start or InteriorPoint.near(iterate, margin, context.system):
-            yield from _Path(self, start, barrier, context).moves()
+        if not (start := start or InteriorPoint.near(iterate, margin, context.system)):
+            return
+        path, tries_newton = _Path(self, start, barrier, context), iterate.form.equalities > 0
+        standstill = 0
+        while standstill < STANDSTILL:
+            path.update_barrier()
+            if not path.update_penalty():
+                return
+            reached = path.newton_step() if tries_newton else None
+            tries_newton = reached is not None
+            if (reached := reached or path.line_search()) is None:
+                return
+            point, weight, length, is_blocked = reached
+            standstill = standstill + 1 if point.iterate.is_beside(path.point.iterate) else 0
+            path.point, path.blocked = point, path.blocked + 1 if is_blocked else 0
+            yield Move(point.iterate, "barrier", weight, length)
 
 
-class _Reached(NamedTuple):
-    point: InteriorPoint
-    weight: float
-    length: float
-    is_blocked: bool = False
+# The new point, the step's μ and length, and whether a bound stopped it early.
+_Reached = tuple[InteriorPoint, float, float, bool]
 
 
 class _Path:
@@ -110,39 +121,23 @@ class _Path:
         self, hook: Barrier, point: InteriorPoint, barrier: float, context: Context
     ) -> None:
         self._hook, self._context = hook, context
-        self._point, self._barrier = point, barrier
+        self.point, self._barrier = point, barrier
         self._penalty = hook.penalty(point.iterate, hook.stabilization * barrier)
         self._acceptance = Informed(hook.acceptance(point.violation), self._penalty)
         self._rule_arguments = {"context": context} if _takes_context(hook.rule) else {}
-        self._crawling, self._most_multiplier = 0, 1.0
+        self.blocked = self._held = self._crawling = 0  # steps in a row
+        self._most_multiplier = 1.0
         self._limit_by_subproblem()
 
-    def moves(self) -> Iterator[Move]:
-        tries_newton = self._point.iterate.form.equalities > 0
-        standstill = blocked = held = 0
-        while standstill < STANDSTILL:
-            if blocked >= _JAM and _RISE * self._barrier <= self._hook.barrier:
-                self._barrier, blocked, held = _RISE * self._barrier, 0, _JAM
-                self._acceptance.clear()
-            if held:
-                held -= 1
-            else:
-                self._update_barrier()
-            if not self._update_penalty():
-                return
-            if self._hook.elastic and blocked >= _JAM:
-                self._soften()
-            reached = self._newton_step() if tries_newton else None
-            tries_newton = reached is not None
-            if (reached := reached or self._line_search()) is None:
-                return
-            has_moved = not reached.point.iterate.is_beside(self._point.iterate)
-            self._point, standstill = reached.point, 0 if has_moved else standstill + 1
-            blocked = blocked + 1 if reached.is_blocked else 0
-            yield Move(reached.point.iterate, "barrier", reached.weight, reached.length)
-
-    def _update_barrier(self) -> None:
-        point, penalty = self._point, self._penalty
+    def update_barrier(self) -> None:
+        """By the rule; but after a jam τ rises, and then stays for some steps."""
+        point, penalty = self.point, self._penalty
+        if self.blocked >= _JAM and _RISE * self._barrier <= self._hook.barrier:
+            self._barrier, self.blocked, self._held = _RISE * self._barrier, 0, _JAM
+            self._acceptance.clear()
+        if self._held:
+            self._held -= 1
+            return
         barrier = self._hook.rule.update(point, self._barrier, **self._rule_arguments)
         barrier = max(barrier, _BELOW_ROUNDING * point.least_barrier)
         if barrier != self._barrier:
@@ -153,31 +148,35 @@ class _Path:
 
     def _limit_by_subproblem(self) -> None:
         """A point may be nearer to the solution than the path is, so η is not let below τ's."""
-        eta = max(self._context.eta(self._point.iterate), _ETA_ON_PATH * self._barrier)
+        eta = max(self._context.eta(self.point.iterate), _ETA_ON_PATH * self._barrier)
         self._penalty.limit(self._context.subproblem.stabilization(eta))
 
-    def _update_penalty(self) -> bool:
+    def update_penalty(self) -> bool:
         """Move the center, or else cut μ once the stabilized problem is solved. False if stuck."""
-        point, penalty, barrier = self._point, self._penalty, self._barrier
-        if penalty.recenter(point.iterate, point.violation, _ON_PATH_VIOLATION * barrier):
-            return True
-        gaps = penalty.estimate(point.residual) - point.iterate.multipliers[: point.residual.size]
-        error = max(point.dual_error(barrier), penalty.weight * largest(gaps))
-        return error > max(point.largest_residual, barrier) or penalty.tighten(point.iterate)
+        point, penalty, barrier = self.point, self._penalty, self._barrier
+        if not penalty.recenter(point.iterate, point.violation, _ON_PATH_VIOLATION * barrier):
+            residual, solved = point.residual, max(point.largest_residual, barrier)
+            if not point.dual_error(barrier) > solved:
+                gaps = penalty.estimate(residual) - point.iterate.multipliers[: residual.size]
+                if not (penalty.weight * largest(gaps) > solved or penalty.tighten(point.iterate)):
+                    return False
+        if self._hook.elastic and self.blocked >= _JAM:
+            self._soften()
+        return True
 
     def _soften(self) -> None:
         """Change to a plain quadratic penalty, so soft that its multipliers r/μ are moderate."""
-        point, penalty, most = self._point, self._penalty, self._most_multiplier
+        point, penalty, most = self.point, self._penalty, self._most_multiplier
         if penalty.weight < (weight := point.largest_residual / most):
             iterate = point.iterate.with_multipliers(point.iterate.multipliers.clip(-most, most))
-            self._point = InteriorPoint(iterate, point.slacks, point.outputs)
+            self.point = InteriorPoint(iterate, point.slacks, point.outputs)
             penalty.weight, penalty.center = weight, 0 * iterate.multipliers
             self._most_multiplier *= _ELASTIC_GROWTH
             self._acceptance.clear()
 
-    def _newton_step(self) -> _Reached | None:
+    def newton_step(self) -> _Reached | None:
         """The step without stabilization or shift, if it is long and does what it promises."""
-        point, barrier, system = self._point, self._barrier, self._context.system
+        point, barrier, system = self.point, self._barrier, self._context.system
         step = self._hook.step(point, barrier, self._hook.penalty(point.iterate, LEAST_WEIGHT))
         if not system.factorize(point.iterate, step.softness):
             return None
@@ -188,15 +187,15 @@ class _Path:
         has_gained = trial.violation <= _NEWTON_RATE * point.violation
         if not (has_gained or _is_noise(point, trial.residual)):
             return None
-        here, there = (it.measures(barrier, self._penalty) for it in (point, trial))
+        here, there = point.measures(barrier, self._penalty), trial.measures(barrier, self._penalty)
         is_accepted = self._acceptance.accepts(here, step.slopes(), step.longest, there)
         if is_accepted and trial.iterate.is_finite:
-            return _Reached(trial, LEAST_WEIGHT, step.longest)
+            return trial, LEAST_WEIGHT, step.longest, False
         return None
 
-    def _line_search(self) -> _Reached | None:
+    def line_search(self) -> _Reached | None:
         """Backtrack along the step, with one second-order correction of its full length."""
-        point, barrier, penalty = self._point, self._barrier, self._penalty
+        point, barrier, penalty = self.point, self._barrier, self._penalty
         system = self._context.system
         step, weight = self._hook.step(point, barrier, penalty), penalty.weight
         if system.convexify(point.iterate, step.softness, penalty.damping, sparing=True) is None:
@@ -208,8 +207,9 @@ class _Path:
             there = trial.measures(barrier, penalty)
             is_accepted = self._acceptance.accepts(here, slopes, length, there)
             if not is_accepted and length == step.longest:  # the merit may be mere rounding error
-                blur = penalty.blur(point.residual, _noise(point))
-                is_accepted = abs(there.merit - here.merit) <= blur
+                is_accepted = abs(there.merit - here.merit) <= penalty.blur(
+                    point.residual, _noise(point)
+                )
             return is_accepted and trial.iterate.is_finite
 
         for halvings in range(_HALVINGS):
@@ -230,9 +230,9 @@ class _Path:
                 self._crawling = self._crawling + 1 if halvings >= _MANY_HALVINGS else 0
                 if trial.violation > barrier:
                     predicted = point.residual + step.residual_step
-                    lasting = min(math.sqrt(predicted.dot(predicted)), trial.violation)
+                    lasting = min(inner(predicted, predicted) ** 0.5, trial.violation)
                     penalty.steer(trial.iterate, length, point.violation, lasting)
-                return _Reached(trial, weight, length, step.longest < _BLOCKED_STEP)
+                return trial, weight, length, step.longest < _BLOCKED_STEP
             length /= 2
         return None
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from attrs import frozen
 
-from degenopt.protocols import Context, Iterate, Move, Stabilization, parameter
+from degenopt.protocols import Context, Iterate, Move, Stabilization, Stagnation, parameter
+
+_GAIN = 0.99  # any fall in η that is more than rounding or a cycle
 
 
 @frozen
@@ -19,9 +21,8 @@ class FullSteps:
     lacks = ("converges_from_afar",)
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        least = eta = context.eta(iterate)
-        idle = 0
-        while idle < self.patience:
+        stagnation = Stagnation(_GAIN, eta := context.eta(iterate))
+        while stagnation.idle < self.patience:
             weight = context.subproblem.stabilization(eta)
             step = context.subproblem.step(
                 iterate, Stabilization(weight, iterate.multipliers), context
@@ -35,4 +36,4 @@ class FullSteps:
                 return
             iterate, eta = trial, context.eta(trial)
             yield Move(iterate, "full-step", weight, length)
-            least, idle = (eta, 0) if eta < 0.99 * least else (least, idle + 1)
+            stagnation.note(eta)

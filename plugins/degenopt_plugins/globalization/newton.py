@@ -12,13 +12,14 @@ from degenopt.protocols import (
     Indices,
     Iterate,
     Mask,
-    Matrix,
     Move,
+    Stagnation,
     Vector,
+    entries,
     largest,
     parameter,
 )
-from degenopt_plugins.globalization._least_squares import LeastSquares, Solve, square_solves
+from degenopt_plugins.globalization._equations import Equations, Solve
 
 _FRACTION = 0.99  # of the way to a bound that a variable would cross
 # Least squares passes over singular values below a share of the relative violation. Since that
@@ -37,6 +38,7 @@ _PROGRESS = 0.9  # the share of the least violation so far that a new low must b
 _FAST = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
 _BACK = 0.5  # a step that cuts the violation so, on the way back from a rise, is not idle
 _SETTLED = 1e-12  # a violation, as a share of its row's terms, that needs no further step
+_HUGE = 1e150  # a value whose square overflows
 _ROUNDING_SHARE = 1e-15  # one that no step can remove
 
 
@@ -64,24 +66,24 @@ class Newton:
     then: GlobalizationHook | str | None = "filter"
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        reached = yield from self._stages(iterate, LeastSquares(context.linear_solver), context.tol)
+        reached = yield from self._stages(iterate, Equations(context), context.tol)
         if self.then is not None:
             yield from context.component("globalization", self.then).moves(reached, context)
 
     def _stages(
-        self, iterate: Iterate, squares: LeastSquares, tol: float
+        self, iterate: Iterate, equations: Equations, tol: float
     ) -> Generator[Move, None, Iterate]:
         start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
         if _is_settled(start):
             return start
         for is_damped in (False, True):
             best = yield from _while_gaining(
-                best, _newton(best, squares, is_damped), self.patience * (1 + is_damped), tol
+                best, _newton(best, equations, is_damped), self.patience * (1 + is_damped), tol
             )
             if best.infeasibility <= tol or _is_settled(best):
                 return best
         last = yield from _while_gaining(
-            start, _levenberg_marquardt(start, squares), 4 * self.patience, tol
+            start, _levenberg_marquardt(start, equations), 4 * self.patience, tol
         )
         return min(best, last, key=_excess)
 
@@ -90,24 +92,22 @@ def _while_gaining(
     best: Iterate, moves: Iterator[Move], patience: int, tol: float
 ) -> Generator[Move, None, Iterate]:
     """Returns the least violated point."""
-    least = excess = _excess(best)
-    idle = 0
+    stagnation = Stagnation(_PROGRESS, _excess(best), recovery=_BACK)
     for move in moves:
         yield move
-        previous, excess = excess, _excess(move.iterate)
-        idle += not least < excess < _BACK * previous
-        if excess < _PROGRESS * least:
-            if best.infeasibility > tol or excess < _FAST * least:
-                idle = 0
-            best, least = move.iterate, excess
-        if idle > patience or not least:
+        excess, least, idle = _excess(move.iterate), stagnation.least, stagnation.idle
+        if stagnation.note(excess):
+            if best.infeasibility <= tol and excess >= _FAST * least:
+                stagnation.idle = idle + 1
+            best = move.iterate
+        if stagnation.idle > patience or not stagnation.least:
             break
     return best
 
 
 def _is_settled(iterate: Iterate) -> bool:
     """Whether the violation is so near its rounding error that no further stage could help."""
-    return bool((np.abs(iterate.violation) <= _SETTLED * iterate.term_sizes).all())
+    return not (np.abs(iterate.violation) > _SETTLED * iterate.term_sizes).nonzero()[0].size
 
 
 def _excess(iterate: Iterate) -> float:
@@ -116,11 +116,11 @@ def _excess(iterate: Iterate) -> float:
     return math.sqrt(excess.dot(excess))
 
 
-def _newton(iterate: Iterate, squares: LeastSquares, is_damped: bool) -> Iterator[Move]:
+def _newton(iterate: Iterate, equations: Equations, is_damped: bool) -> Iterator[Move]:
     system: _Linearization | None = None  # made early only where it must give multipliers
     while True:
-        system = system or _Linearization(iterate, squares)
-        direction, length = system.correction(iterate), 1.0
+        system = system or _Linearization(iterate, equations)
+        direction, length = system.direction, 1.0
         size = system.length(direction)
         while True:
             if length < _SHORTEST or not math.isfinite(size):
@@ -136,23 +136,23 @@ def _newton(iterate: Iterate, squares: LeastSquares, is_damped: bool) -> Iterato
             length /= 2
         if trial.is_beside(iterate):
             return
-        system = _Linearization(trial, squares) if trial.gradient.any() else None
+        system = _Linearization(trial, equations) if largest(trial.gradient) else None
         iterate = trial.with_multipliers(system.multipliers(trial)) if system else trial
         yield Move(iterate, "newton", 0.0, length)
 
 
-def _levenberg_marquardt(iterate: Iterate, squares: LeastSquares) -> Iterator[Move]:
-    share, problem = _FIRST_SHARE, iterate.form.problem
-    is_free = problem.lower < problem.upper
+def _levenberg_marquardt(iterate: Iterate, equations: Equations) -> Iterator[Move]:
+    share = _FIRST_SHARE
     while share < _LARGEST_SHARE:
         rows = _unmet_rows(iterate)
-        matrix, violation = iterate.jacobian[rows], iterate.violation[rows]
-        squares.load(matrix, _reach(iterate, matrix, violation) * is_free)
-        before = squares.norm(violation)
+        violation = iterate.violation[rows]
+        equations.take(iterate.jacobian, rows)
+        equations.weigh(_reach(iterate, equations, violation) * _is_free(iterate))
+        before = equations.norm(violation)
         while share < _LARGEST_SHARE:  # a refused step keeps its matrix, and gets more damping
             damping = max(share * before, _LEAST_DAMPING)
-            trial = _within_bounds(iterate, squares.solver(damping)(-violation))
-            if squares.norm(trial.violation[rows]) < before and _is_defined(trial):
+            trial = _within_bounds(iterate, equations.least_squares(damping)(-violation))
+            if equations.norm(trial.violation[rows]) < before and _is_defined(trial):
                 iterate, share = trial, share / 3
                 yield Move(iterate, "newton", damping**2)
                 break
@@ -161,67 +161,70 @@ def _levenberg_marquardt(iterate: Iterate, squares: LeastSquares) -> Iterator[Mo
 
 def _unmet_rows(iterate: Iterate) -> Indices:
     k = iterate.form.general
-    return np.flatnonzero(iterate.form.is_equality[:k] | (iterate.values[:k] > 0))
+    return (iterate.form.is_equality[:k] | (iterate.values[:k] > 0)).nonzero()[0]
+
+
+def _is_free(iterate: Iterate) -> Mask:
+    return iterate.form.original.lower < iterate.form.original.upper
 
 
 def _sizes(iterate: Iterate) -> Vector:
     return np.asarray(np.maximum(np.abs(iterate.x), 1.0))
 
 
-def _reach(iterate: Iterate, matrix: Matrix, violation: Vector) -> Vector:
+def _reach(iterate: Iterate, equations: Equations, violation: Vector) -> Vector:
     """The sizes, less for variables that descent drives into a bound (Coleman and Li, 1996)."""
     problem, sizes = iterate.form.problem, _sizes(iterate)
-    squared_norms = (matrix * matrix).dot(sizes * sizes) + 1e-300
-    slopes = (violation / squared_norms) @ matrix
+    slopes = equations.descent(violation, sizes)
     room = np.where(slopes > 0, iterate.x - problem.lower, problem.upper - iterate.x)
     return np.asarray(sizes * np.sqrt(np.clip(room / sizes, _LEAST_ROOM, 1.0)))
 
 
 def _is_defined(iterate: Iterate) -> bool:
-    slopes = iterate.gradient + iterate.transposed.dot(np.ones(iterate.form.rows))
-    return math.isfinite(
-        iterate.objective + iterate.values.dot(iterate.values) + slopes.dot(slopes)
-    )
+    if not largest(iterate.values) + abs(iterate.objective) < _HUGE:
+        return False
+    return largest(iterate.gradient) + largest(entries(iterate.jacobian)) < _HUGE
 
 
 def _within_bounds(iterate: Iterate, step: Vector) -> Iterate:
     x, problem = iterate.x, iterate.form.problem
-    lowest, highest = (x + _FRACTION * (bound - x) for bound in (problem.lower, problem.upper))
+    if iterate.form.general == iterate.form.rows:
+        return iterate.moved(x + step, iterate.multipliers)
+    lowest, highest = x + _FRACTION * (problem.lower - x), x + _FRACTION * (problem.upper - x)
     return iterate.moved(np.minimum(np.maximum(x + step, lowest), highest), iterate.multipliers)
 
 
 class _Linearization:
-    """The Jacobian of the equalities and the violated inequalities, factorized."""
+    """The Jacobian of the equalities and the violated inequalities, and Newton's `direction`."""
 
     _solve: Solve
 
-    def __init__(self, iterate: Iterate, squares: LeastSquares) -> None:
-        problem, self._squares = iterate.form.problem, squares
-        self._rows, self._sizes = _unmet_rows(iterate), _sizes(iterate)
-        self._matrix = iterate.jacobian[self._rows]
-        self._factorize(iterate, problem.lower < problem.upper)
+    def __init__(self, iterate: Iterate, equations: Equations) -> None:
+        self._equations, self._rows, self._sizes = equations, _unmet_rows(iterate), _sizes(iterate)
+        equations.take(iterate.jacobian, self._rows)
+        self._factorize(iterate, _is_free(iterate))
         for _ in range(_ROUNDS):  # other variables may make up for one that a bound stops
             if self._is_square:
                 break
-            step = self.correction(iterate)
+            step = self.direction
             is_stopped = np.abs(_within_bounds(iterate, step).x - iterate.x) < np.abs(step) / 10
-            if not is_stopped.any():
+            if not is_stopped.nonzero()[0].size:
                 break
             self._factorize(iterate, self._is_free & ~is_stopped)
 
     def _factorize(self, iterate: Iterate, is_free: Mask) -> None:
-        self._is_free, self._is_square = is_free, False
-        if self._rows.size == np.count_nonzero(is_free) and (
-            solves := square_solves(self._matrix if is_free.all() else self._matrix[:, is_free])
-        ):
-            solve, self._solve_transposed = solves
-            self._solve = lambda rhs: _spread(solve(rhs), is_free)
-            self._is_square = self.length(self.correction(iterate)) < _SINGULAR
+        equations, self._is_free, self._is_square = self._equations, is_free, False
+        if solves := equations.square_solves(is_free):
+            self._solve, self._solve_transposed = solves
+            self.direction = self.correction(iterate)
+            self._is_square = self.length(self.direction) < _SINGULAR
         if not self._is_square:
-            squares = self._squares
-            squares.load(self._matrix, self._sizes * is_free)
-            damping = _SHARE_IF_SINGULAR * squares.norm(iterate.violation[self._rows])
-            self._solve = squares.solver(min(max(damping, _LEAST_DAMPING), _MOST_IF_SINGULAR))
+            equations.weigh(self._sizes * is_free)
+            damping = _SHARE_IF_SINGULAR * equations.norm(iterate.violation[self._rows])
+            self._solve = equations.least_squares(
+                min(max(damping, _LEAST_DAMPING), _MOST_IF_SINGULAR)
+            )
+            self.direction = self.correction(iterate)
 
     def correction(self, point: Iterate) -> Vector:
         return self._solve(-point.violation[self._rows])
@@ -234,12 +237,5 @@ class _Linearization:
         """Those that balance the objective's gradient, where the equalities determine x."""
         result = np.zeros(point.form.rows)
         if self._is_square and self._rows.size == point.form.equalities:
-            result[self._rows] = self._solve_transposed(-point.gradient[self._is_free])
+            result[self._rows] = self._solve_transposed(-point.gradient)
         return result
-
-
-def _spread(values: Vector, is_free: Mask) -> Vector:
-    """A step of the free variables as one of all."""
-    step = np.zeros(is_free.size)
-    step[is_free] = values
-    return step

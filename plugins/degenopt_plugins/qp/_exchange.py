@@ -14,7 +14,7 @@ _WRONG_SIGN_AT_APEX = 1e-14  # accepted if no guess does better, as at the apex 
 def slacks(program: QuadraticProgram, step: Step) -> Vector:
     """M(λ⁺ − center) − g − g′Δz, which is ≥ 0 and complementary to λ⁺ at a solution."""
     rows = program.values + program.iterate.jacobian.dot(step.direction)
-    return np.asarray(program.softness * (step.multipliers - program.center) - rows)
+    return program.softness * (step.multipliers - program.center) - rows  # type: ignore[no-any-return]
 
 
 def exchange(
@@ -38,10 +38,10 @@ def exchange(
         signs = np.where(working, multipliers, slacks(program, step))
         wrong = signs < -_WRONG_SIGN_SHARE * largest(direction) - _LEAST_WRONG_SIGN
         wrong[:e] = False
-        count, error = int(np.count_nonzero(wrong)), largest(signs[wrong])
         np.maximum(multipliers[e:], 0.0, out=multipliers[e:])
-        if not count:
+        if not (count := wrong.nonzero()[0].size):
             return step
+        error = largest(signs[wrong])
         if error < least:
             nearest, least = step, error
         setbacks, fewest = setbacks + (count >= fewest), min(fewest, count)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from degenopt.protocols import Context, Mask, QuadraticProgram, Step, Vector, largest
-from degenopt_plugins._boundary import to_boundary
+from degenopt_plugins._vectors import to_boundary
 
 
 def interior_solutions(

@@ -1,5 +1,7 @@
 """Extrapolation towards a critical multiplier (after Fischer, Izmailov and Solodov, 2021)."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 
@@ -35,7 +37,12 @@ class Extrapolated:
     gain: float = parameter(0.25, "(0, 1]")
 
     def stabilization(self, eta: float) -> float:
-        return float(resolve("subproblem", self.inner).stabilization(eta))
+        return float(self._resolved.stabilization(eta))
+
+    @cached_property
+    def _resolved(self) -> StabilizedSubproblem:
+        inner: StabilizedSubproblem = resolve("subproblem", self.inner)
+        return inner
 
     def step(self, iterate: Iterate, stabilization: Stabilization, context: Context) -> Step | None:
         step: Step | None = context.component("subproblem", self.inner).step(

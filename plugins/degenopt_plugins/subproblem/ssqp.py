@@ -38,7 +38,7 @@ class StabilizedSQP:
 
     def program(self, iterate: Iterate, stabilization: Stabilization) -> QuadraticProgram:
         """The QP behind a step, for a variant to change."""
-        softness = np.full(iterate.form.rows, max(stabilization.weight, _LEAST_SOFTNESS))
-        softness[iterate.form.general :] = BOUND_SOFTNESS
+        softness, k = np.empty(iterate.form.rows), iterate.form.general
+        softness[:k], softness[k:] = max(stabilization.weight, _LEAST_SOFTNESS), BOUND_SOFTNESS
         center, shift, radius = stabilization.center, stabilization.damping, stabilization.radius
         return QuadraticProgram(iterate, center, softness, shift, lower=-radius, upper=radius)

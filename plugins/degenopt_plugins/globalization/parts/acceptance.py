@@ -50,7 +50,7 @@ class Armijo:
         return self._is_usable(trial) and trial.merit <= wanted
 
     def _is_usable(self, trial: Measures) -> bool:
-        return math.isfinite(trial.merit) and trial.violation <= self.most_violation
+        return -math.inf < trial.merit < math.inf and trial.violation <= self.most_violation
 
 
 class Filter(Armijo):
@@ -73,32 +73,35 @@ class Filter(Armijo):
         """The entries hold no merit, so they stay. A subclass that remembers one must forget it."""
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
-        is_candidate = length >= _SHORTEST and self._is_usable(trial) and self._is_new(trial)
-        if is_candidate and _is_affordable(here, trial):
-            if here.violation <= self._nearly_feasible and _is_objective_step(here, slopes, length):
-                wanted = here.objective + _ARMIJO * length * slopes.objective
-                if trial.objective <= wanted + _rounding(here):
-                    return True
-            else:
-                corner = (1 - _MARGIN) * here.violation, here.objective - _MARGIN * here.violation
-                if trial.violation < corner[0] or trial.objective <= corner[1] + _rounding(here):
-                    self._entries.append(corner)
-                    return True
+        if (
+            length >= _SHORTEST
+            and self._is_usable(trial)
+            and self._passes(here, slopes, length, trial)
+        ):
+            return True
         return super().accepts(here, slopes, length, trial)
 
-    def _is_new(self, trial: Measures) -> bool:
-        violation, objective, _ = trial
-        return all(violation < v or objective < f for v, f in self._entries)
+    def _passes(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
+        (violation, objective, _), (new_violation, new_objective, _) = here, trial
+        for entry_violation, entry_objective in self._entries:
+            if not (new_violation < entry_violation or new_objective < entry_objective):
+                return False
+        rounding = _rounding(here)
+        # A filter alone would take any rise in the objective for the least fall in the violation.
+        if (rise := new_objective - objective - rounding) > 0 and (
+            rise > _MOST_PRICE * violation * max(1.0, abs(objective))
+        ):
+            return False
+        if violation <= self._nearly_feasible and _is_objective_step(here, slopes, length):
+            return new_objective <= objective + _ARMIJO * length * slopes.objective + rounding
+        corner = (1 - _MARGIN) * violation, objective - _MARGIN * violation
+        if is_better := new_violation < corner[0] or new_objective <= corner[1] + rounding:
+            self._entries.append(corner)
+        return is_better
 
 
 def _rounding(here: Measures) -> float:
     return _OBJECTIVE_ROUNDING * (abs(here.objective) + 1)
-
-
-def _is_affordable(here: Measures, trial: Measures) -> bool:
-    """A filter alone would take any rise in the objective for the least fall in the violation."""
-    most = _MOST_PRICE * here.violation * max(1.0, abs(here.objective))
-    return trial.objective - here.objective <= most + _rounding(here)
 
 
 def _is_objective_step(here: Measures, slopes: Slopes, length: float) -> bool:

@@ -32,7 +32,8 @@ class Monotone:
     power: float = parameter(1.5, "[1, 2)")
 
     def update(self, point: InteriorPoint, barrier: float) -> float:
-        while barrier > point.least_barrier:
+        least = point.least_barrier
+        while barrier > least:
             if (error := point.error(barrier)) > self.accuracy * barrier:
                 break
             barrier = min(self.factor * barrier, max(barrier, error) ** self.power)

@@ -12,7 +12,7 @@ The bounds are not stabilized and start with r = 0, so they always hold.
 import numpy as np
 
 from degenopt.protocols import NewtonSystem, Vector
-from degenopt_plugins._boundary import to_boundary
+from degenopt_plugins._vectors import along, inner, to_boundary, total
 from degenopt_plugins.globalization.parts.acceptance import Slopes
 from degenopt_plugins.globalization.parts.interior_point import SLACK_COST, InteriorPoint
 from degenopt_plugins.globalization.parts.penalty import Penalty
@@ -41,16 +41,15 @@ class BarrierStep:
         iterate, form = point.iterate, point.iterate.form
         e, k = form.equalities, form.general
         self.point, self.barrier, self.penalty = point, barrier, penalty
-        self._signed = iterate.multipliers[e:]
+        multipliers, self._signed = iterate.multipliers, iterate.multipliers[e:]
         self._ratios = point.slacks / self._signed
-        pull = iterate.transposed.dot(~form.is_equality * (SLACK_COST * barrier))
-        self._descent = pull - iterate.lagrangian_gradient
-        self.softness = np.zeros(form.rows)
-        self.softness[:k] = penalty.weight
-        self.softness[e:] += self._ratios
-        self._gaps = (
-            penalty.weight * (iterate.multipliers[:k] - penalty.center[:k]) - point.residual
-        )
+        self.softness, costs = np.zeros(form.rows), np.zeros(form.rows)
+        self.softness[e:], costs[e:] = self._ratios, SLACK_COST * barrier
+        self.softness[:k] += penalty.weight
+        self._descent = iterate.transposed.dot(costs) - iterate.lagrangian_gradient
+        self._gaps = -point.residual
+        if penalty.center is not multipliers:
+            self._gaps += penalty.weight * (multipliers[:k] - penalty.center[:k])
 
     def solve(
         self,
@@ -72,34 +71,44 @@ class BarrierStep:
         centering = (self.barrier if products is None else products) / self._signed - point.slacks
         bottom[e:] -= centering
         self.direction, self.dual_step = system.solve(self._descent, bottom)
-        self.slack_step = centering - self._ratios * self.dual_step[e:]
+        signed_step = self.dual_step[e:]
+        self.slack_step = centering - self._ratios * signed_step
         self._relative = self.slack_step / point.slacks
-        self.residual_step = self._gaps + self.penalty.weight * self.dual_step[:k]
-        fraction = min(max(_FRACTION, 1 - self.barrier), _MOST_FRACTION)
+        self.residual_step = along(self._gaps, self.penalty.weight, self.dual_step[:k])
+        fraction = _FRACTION
+        if 1 - self.barrier > fraction:
+            fraction = min(1 - self.barrier, _MOST_FRACTION)
         self.longest = to_boundary(self._relative, fraction)
-        self.dual_length = to_boundary(self.dual_step[e:] / self._signed, fraction)
+        self.dual_length = to_boundary(signed_step / self._signed, fraction)
 
     def slopes(self) -> Slopes:
         point = self.point
-        objective = point.iterate.gradient.dot(self.direction)
-        objective -= self.barrier * np.add.reduce(self._relative - SLACK_COST * self.slack_step)
-        merit = objective + self.penalty.estimate(point.residual).dot(self.residual_step)
-        return Slopes(float(objective), float(merit))
+        of_barrier = total(along(self._relative, -SLACK_COST, self.slack_step))
+        objective = inner(point.iterate.gradient, self.direction) - self.barrier * of_barrier
+        of_penalty = inner(self.penalty.estimate(point.residual), self.residual_step)
+        return Slopes(objective, objective + of_penalty)
 
     def point_at(self, length: float) -> InteriorPoint:
-        iterate, penalty = self.point.iterate, self.penalty
+        point, penalty, barrier = self.point, self.penalty, self.barrier
+        iterate, outputs = point.iterate, point.outputs
         e, k = iterate.form.equalities, iterate.form.general
-        multipliers = iterate.multipliers + self.dual_length * self.dual_step
-        trial = iterate.moved(iterate.x + length * self.direction, multipliers)
-        if outputs := self.point.outputs:
+        multipliers = along(iterate.multipliers, self.dual_length, self.dual_step)
+        trial = iterate.moved(along(iterate.x, length, self.direction), multipliers)
+        if outputs:
             trial = outputs.reset(trial)
-        slacks = self.point.slacks + length * self.slack_step
+        slacks = along(point.slacks, length, self.slack_step)
         if k > e:  # raising a slack this far can only lower the merit function
-            lifted = -penalty.weight * penalty.center[e:k] - trial.values[e:k]
-            np.maximum(slacks[: k - e], lifted, out=slacks[: k - e])
-        central, signed = self.barrier / slacks, multipliers[e:]
+            lifted = along(-trial.values[e:k], -penalty.weight, penalty.center[e:k])
+            general = slacks[: k - e]
+            np.maximum(general, lifted, out=general)
+        reached = InteriorPoint(trial, slacks, outputs)
+        least, most = reached.product_range
+        if barrier <= _OFF_CENTER * least and most <= _OFF_CENTER * barrier:
+            return reached
+        central, signed = barrier / slacks, multipliers[e:]
         # A slack that blocks the step all but vanishes. Raising its multiplier to match would undo
         # stationarity, so none is raised past its central value of before.
-        least = np.minimum(central / _OFF_CENTER, self.barrier / self.point.slacks)
-        np.minimum(np.maximum(signed, least), central * _OFF_CENTER, out=signed)
-        return InteriorPoint(trial, slacks, outputs)
+        floors = np.minimum(central / _OFF_CENTER, barrier / point.slacks)
+        np.minimum(np.maximum(signed, floors), central * _OFF_CENTER, out=signed)
+        reached.note_products()
+        return reached

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from degenopt.protocols import DROPPED, Iterate, NewtonSystem, Vector, entries, largest
+from degenopt_plugins._vectors import along, inner, total
 from degenopt_plugins.globalization.parts.acceptance import Measures
 from degenopt_plugins.globalization.parts.outputs import Outputs
 from degenopt_plugins.globalization.parts.penalty import Penalty
@@ -26,6 +27,8 @@ class InteriorPoint:
     ----------
     residual, violation, largest_residual
         r = g + s over the rows that are not bounds, its 2-norm and its maximum norm.
+    product_range
+        The least and the greatest entry of s∘λ.
     outputs
         The variables that, like slacks, are reset after each step.
     """
@@ -33,12 +36,20 @@ class InteriorPoint:
     def __init__(self, iterate: Iterate, slacks: Vector, outputs: Outputs | None = None) -> None:
         e, k = iterate.form.equalities, iterate.form.general
         self.iterate, self.slacks, self.outputs = iterate, slacks, outputs
-        self.residual = iterate.values[:k].copy()
-        self.residual[e:] += slacks[: k - e]
-        self.violation = math.sqrt(self.residual.dot(self.residual))
-        self.largest_residual = largest(self.residual)
-        self._logarithms = float(np.add.reduce(np.log(slacks) - SLACK_COST * slacks))
-        self._dual: tuple[float, float, float, float] | None = None
+        self.residual = residual = iterate.values[:k].copy()
+        if k > e:
+            residual[e:] += slacks[: k - e]
+        self.violation, self.largest_residual = inner(residual, residual) ** 0.5, largest(residual)
+        self._logarithms = total(along(np.log(slacks), -SLACK_COST, slacks))
+        self._dual_scale = 0.0
+        self.note_products()
+
+    def note_products(self) -> None:
+        """Find the least and the greatest of s∘λ, also after a change in the multipliers."""
+        self.product_range = math.inf, -math.inf
+        if self.slacks.size:
+            products = self.products
+            self.product_range = float(products[products.argmin()]), largest(products)
 
     @classmethod
     def near(cls, iterate: Iterate, margin: float, system: NewtonSystem) -> "InteriorPoint | None":
@@ -47,7 +58,13 @@ class InteriorPoint:
         e, k = form.equalities, form.general
         multipliers = 1.0 - form.is_equality
         for gap in (margin, 1e-3 * margin, 1e-6 * margin):
-            start = iterate.moved(iterate.inside(gap), multipliers)
+            x = iterate.inside(gap)
+            is_inside = x.tobytes() == iterate.x.tobytes()
+            start = (
+                iterate.with_multipliers(multipliers)
+                if is_inside
+                else iterate.moved(x, multipliers)
+            )
             if start.is_finite:
                 break
         else:
@@ -58,7 +75,7 @@ class InteriorPoint:
         slacks[: k - e] = np.maximum(slacks[: k - e], margin * form.limit_sizes[e:k])
 
         # With a large shift, Newton's multipliers for the equalities are the least-squares ones.
-        if e and start.lagrangian_gradient.any():
+        if e and start.stationarity:
             shift = 100 * max(1.0, largest(entries(start.hessian)))
             if system.factorize(start, np.where(form.is_equality, 1e-8 / shift, DROPPED), shift):
                 _, estimates = system.solve(-start.lagrangian_gradient, np.zeros(form.rows))
@@ -89,12 +106,14 @@ class InteriorPoint:
     @property
     def products(self) -> Vector:
         """s∘λ, which is τ on the central path."""
-        return np.asarray(self.slacks * self.iterate.multipliers[self.iterate.form.equalities :])
+        products: Vector = self.slacks * self.iterate.multipliers[self.iterate.form.equalities :]
+        return products
 
     @property
     def least_barrier(self) -> float:
         """The τ below which nothing is gained."""
-        return _LEAST_BARRIER * min(1.0, abs(self.iterate.form.objective_scale))
+        scale = self.iterate.form.objective_scale
+        return _LEAST_BARRIER if scale == 1.0 else _LEAST_BARRIER * min(1.0, abs(scale))
 
     def measures(self, barrier: float, penalty: Penalty) -> Measures:
         objective = self.iterate.objective - barrier * self._logarithms
@@ -106,14 +125,9 @@ class InteriorPoint:
 
     def dual_error(self, barrier: float) -> float:
         """The same without the residual."""
-        if self._dual is None:
-            multipliers, products = self.iterate.multipliers, self.products
-            typical = math.sqrt(multipliers.dot(multipliers) / max(multipliers.size, 1))
-            self._dual = (
-                max(1.0, typical / _ORDINARY_MULTIPLIER),
-                largest(self.iterate.lagrangian_gradient),
-                products.item(products.argmin()) if products.size else math.inf,
-                products.item(products.argmax()) if products.size else -math.inf,
-            )
-        scale, stationarity, least, most = self._dual
-        return max(stationarity, barrier - least, most - barrier) / scale
+        if not self._dual_scale:
+            multipliers = self.iterate.multipliers
+            typical = (inner(multipliers, multipliers) / (multipliers.size or 1)) ** 0.5
+            self._dual_scale = max(1.0, typical / _ORDINARY_MULTIPLIER)
+        least, most = self.product_range
+        return max(self.iterate.stationarity, barrier - least, most - barrier) / self._dual_scale

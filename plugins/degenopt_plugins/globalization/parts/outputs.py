@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt.protocols import Indices, Iterate, Vector
+from degenopt.protocols import Indices, Iterate, Pattern, Vector, entries, largest
 
 _ELSEWHERE = 1e-2  # the relative distance to a second point, which shows what is linear
 
@@ -24,30 +24,35 @@ class Outputs(NamedTuple):
     @classmethod
     def of(cls, iterate: Iterate) -> "Outputs | None":
         """Those that are linear, have no bound, and are each alone in one nonlinear equality."""
-        form = iterate.form
+        if not (form := iterate.form).equalities:
+            return None
         is_output = iterate.gradient != 0
         is_output[form.bound_variables] = False
-        if not (form.equalities and is_output.any()):
+        if not is_output.nonzero()[0].size:
             return None
-        appears, ones = iterate.transposed != 0, np.ones(form.rows, np.intp)
-        rows = appears.dot(np.arange(form.rows))  # for the variables that are in one row
-        is_output &= (appears.dot(ones) == 1) & (rows < form.equalities)
-        if not is_output.any():
+        pattern = Pattern.of(iterate.jacobian)
+        slopes = entries(iterate.jacobian)
+        stored = slopes.nonzero()[0]
+        rows, columns, slopes = pattern.rows[stored], pattern.columns[stored], slopes[stored]
+        is_output &= np.bincount(columns, minlength=form.n) == 1
+        chosen = (is_output[columns] & (rows < form.equalities)).nonzero()[0]
+        if not chosen.size:
             return None
 
         other = iterate.moved(iterate.nudged(_ELSEWHERE), iterate.multipliers)
-        varies = other.jacobian != iterate.jacobian
-        is_output &= (ones @ varies == 0) & (other.gradient == iterate.gradient)
-        columns = is_output.nonzero()[0]
-        rows = rows[columns]
-        kept = (varies.sum(axis=1)[rows] > 0) & (np.bincount(rows)[rows] == 1)
-        columns, rows = columns[kept], rows[kept]
-        return cls(columns, rows, iterate.transposed.dot(ones)[columns]) if columns.size else None
+        varying_rows, varying_columns = (other.jacobian != iterate.jacobian).nonzero()
+        is_linear = other.gradient == iterate.gradient
+        is_linear[varying_columns] = False
+        chosen = chosen[is_linear[columns[chosen]]]
+        its_rows = rows[chosen]
+        is_curved = np.bincount(varying_rows, minlength=form.rows)[its_rows] > 0
+        chosen = chosen[is_curved & (np.bincount(its_rows)[its_rows] == 1)]
+        return cls(columns[chosen], rows[chosen], slopes[chosen]) if chosen.size else None
 
     def reset(self, iterate: Iterate) -> Iterate:
         """The point with these variables at the values that their equalities give them."""
         changes = iterate.values[self.rows] / self.slopes
-        if not math.isfinite(changes.dot(changes)):
+        if not largest(changes) < math.inf:
             return iterate
         x = iterate.x.copy()
         x[self.columns] -= changes

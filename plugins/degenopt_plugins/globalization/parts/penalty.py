@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from degenopt.protocols import Context, Iterate, Stabilization, Vector, largest
+from degenopt_plugins._vectors import along, inner
 from degenopt_plugins.globalization.parts.acceptance import Measures, Slopes
 
 LEAST_WEIGHT = 1e-14  # a μ that only keeps dependent rows from making the system singular
@@ -36,7 +37,7 @@ class Penalty:
     def __init__(self, iterate: Iterate, weight: float) -> None:
         self._general = iterate.form.general
         self.size_factor = min(1.0, (_MANY_ROWS / max(self._general, 1)) ** 2)
-        is_rough = iterate.form.problem.accuracy.differenced_jacobian
+        is_rough = iterate.form.original.accuracy.differenced_jacobian
         self._least = _LEAST_IF_DIFFERENCED if is_rough else LEAST_WEIGHT
         self.weight, self.center = max(weight * self.size_factor, self._least), iterate.multipliers
         self.damping = 0.0
@@ -67,7 +68,7 @@ class Penalty:
         k = self._general
         gaps = self.estimate(self.residual(iterate)) - iterate.multipliers[:k]
         bounds = largest(iterate.complementarity[k:])
-        return max(largest(iterate.lagrangian_gradient), self.weight * largest(gaps), bounds)
+        return max(iterate.stationarity, self.weight * largest(gaps), bounds)
 
     def before_step(self, iterate: Iterate, context: Context) -> bool:
         """Move the center, or else cut μ at a minimum of the function. False if stuck."""
@@ -86,12 +87,11 @@ class Penalty:
 
     def value(self, residual: Vector) -> float:
         """What the penalty adds to the objective."""
-        linear = self.center[: self._general].dot(residual)
-        return float(linear + residual.dot(residual) / (2 * self.weight))
+        return inner(along(self.center[: self._general], 0.5 / self.weight, residual), residual)
 
     def estimate(self, residual: Vector) -> Vector:
         """The penalty's gradient by r, which is the first-order multiplier estimate."""
-        return self.center[: self._general] + residual / self.weight
+        return along(self.center[: self._general], 1 / self.weight, residual)
 
     def blur(self, residual: Vector, noise: Vector) -> float:
         """How much the value may change if r does by its rounding error."""
@@ -99,11 +99,12 @@ class Penalty:
 
     def limit(self, most: float) -> None:
         """Keep μ at or below a value."""
-        self.weight = max(min(self.weight, most), self._least)
+        weight = most if most < self.weight else self.weight
+        self.weight = weight if weight > self._least else self._least
 
     def recenter(self, iterate: Iterate, violation: float, negligible: float) -> bool:
         """Move the center if the violation has fallen enough since the last time."""
-        if violation > max(_PROGRESS * self._reference, negligible):
+        if violation > _PROGRESS * self._reference and violation > negligible:
             return False
         self.center, self._reference = iterate.multipliers, violation
         return True
@@ -135,4 +136,4 @@ class Penalty:
 
 
 def _norm(vector: Vector) -> float:
-    return math.sqrt(vector.dot(vector))
+    return math.sqrt(inner(vector, vector))
