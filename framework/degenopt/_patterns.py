@@ -183,6 +183,8 @@ class Pattern:
 
     def outer(self, of_rows: Vector, of_columns: Vector) -> Vector:
         """For each stored entry, the product of its row's factor and its column's."""
+        if self.is_dense:
+            return (of_rows[:, None] * of_columns).ravel()
         return np.asarray(of_rows[self.rows] * of_columns[self.columns])
 
 

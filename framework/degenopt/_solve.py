@@ -130,9 +130,9 @@ def check_options(
     for name in components:
         if name not in ROLES:
             raise unknown("option", name, OPTIONS)
-    if not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+    if not (isinstance(tol, (float, Real)) and 0 < float(tol) < math.inf):
         raise InputError(f"tol must be a positive number, got {tol!r}")
-    whole = isinstance(max_iterations, Integral) or (
+    whole = isinstance(max_iterations, (int, Integral)) or (
         isinstance(max_iterations, Real)
         and float(max_iterations) == np.floor(float(max_iterations))
     )

@@ -1,6 +1,6 @@
-"""Sums and steps of vectors. On short ones, BLAS takes a third of the time of NumPy's operators."""
+"""Numbers from vectors. On short ones, NumPy's own reductions take several times as long."""
 
-from scipy.linalg.blas import daxpy, ddot
+from scipy.linalg.blas import ddot
 
 from degenopt.protocols import Vector
 
@@ -16,15 +16,6 @@ def inner(one: Vector, other: Vector) -> float:
 
 def total(vector: Vector) -> float:
     return sum(vector.tolist()) if vector.size <= _SHORT else float(vector.sum())
-
-
-def along(start: Vector, length: float, step: Vector) -> Vector:
-    """start + length·step."""
-    if length == 1.0:
-        return start + step
-    if 0 < step.size < _THREADED:
-        return daxpy(step, start.copy(), step.size, length)  # type: ignore[no-any-return]
-    return start + length * step
 
 
 def to_boundary(relative_changes: Vector, fraction: float) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Indices, Mask, Vector, column_sizes, generic, largest, nonzeros, totals
+from degenopt._arrays import Indices, Mask, Vector, generic, largest, nonzeros, totals
 from degenopt._form.iterate import Iterate
 from degenopt._model.problem import Problem
 
@@ -92,12 +92,14 @@ def is_ordinary(iterate: Iterate, bits: float, is_warm: bool = False) -> bool:
     A variable's value says the most. Its largest derivative must be twice as far out to overrule
     that, and its range only counts for a variable at 0, as a tiny one in a warm start may be.
     """
-    x, problem = iterate.x, iterate.form.problem
-    slopes = np.maximum(column_sizes(iterate.evaluation.jacobian), np.abs(iterate.gradient))
-    slopes = _resolved(slopes, x, iterate)
-    is_zero = np.abs(x) <= is_warm * 2**-bits
-    spans = np.where(is_zero, _spans(problem), np.abs(x))
-    sizes = np.log2(np.concatenate((spans, np.where(is_zero, slopes, np.sqrt(slopes)))))
+    at, sizes = iterate.evaluation, np.abs(iterate.x)
+    slopes = at.pattern.column_maxima(at.slope_sizes)
+    slopes = _resolved(slopes, iterate.x, iterate)
+    is_zero = sizes <= is_warm * 2**-bits
+    if is_zero.nonzero()[0].size:
+        sizes = np.where(is_zero, _spans(iterate.form.problem), sizes)
+        slopes = np.where(is_zero, slopes * slopes, slopes)
+    sizes = np.log2(np.concatenate((sizes, np.sqrt(slopes))))
     return largest(sizes[np.isfinite(sizes)]) <= bits
 
 
@@ -146,7 +148,7 @@ def _evidence(iterate: Iterate, stated: Vector) -> tuple[list[_Numbers], Mask]:
 
 def _resolved(slopes: Vector, x: Vector, iterate: Iterate) -> Vector:
     """Without the differences that may be the error of a zero."""
-    if not iterate.form.problem.accuracy.is_differenced:
+    if not iterate.form.original.accuracy.is_differenced:
         return slopes
     return np.asarray(slopes * (np.abs(slopes) * np.maximum(np.abs(x), 1.0) > _BLUR))
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Matrix, Vector, entries, largest, magnitudes
+from degenopt._arrays import Matrix, Vector, largest, magnitudes
 from degenopt._form.evaluation import Evaluation, RescaledEvaluation
 from degenopt._form.standard import StandardForm
 from degenopt._lazy import once, set_by
@@ -199,7 +199,9 @@ class Iterate:
             return False
         if not self.stationarity < HUGE:  # as it is if the Jacobian has such an entry
             return False
-        return not self.form.knows_curvature or largest(entries(self.hessian)) < HUGE
+        if not self.form.knows_curvature:
+            return True
+        return largest(self.hessian if self.form.small else self.hessian.data) < HUGE
 
     @once
     def has_no_objective(self) -> bool:

@@ -37,6 +37,7 @@ class NewtonSystem:
             raise ValueError(f"softness must have {form.rows} entries, got {softness.shape}")
         self._iterate, self._softness, self._shift = iterate, softness, shift
         self._bound_weights = np.reciprocal(softness[form.general :], dtype=float)
+        self._signed_weights = form.bound_signs * self._bound_weights
         self._diagonal = form.stated.rows.onto_diagonal(self._bound_weights)
         self._matrix.load(iterate.hessian, iterate.jacobian, softness[: form.general])
         is_zero = shift.__class__ is float and not shift
@@ -74,19 +75,18 @@ class NewtonSystem:
     def solve(self, top: Vector, bottom: Vector, refine: bool = False) -> tuple[Vector, Vector]:
         """Solve K·(Δz, Δλ) = (top, bottom) with the latest factorization."""
         iterate, form = self._iterate, self._iterate.form
-        n, k = form.n, form.general
-        if k == form.rows:
-            solution = self._matrix.solve(np.concatenate((top, bottom)))
-            primal, dual = solution[:n], solution[n:]
+        n, size = form.n, form.n + form.general
+        if (solution := np.concatenate((top, bottom), dtype=float)).size != n + form.rows:
+            raise ValueError(f"top and bottom must have {n} and {form.rows} entries")
+        if form.general == form.rows:
+            solution = self._matrix.solve(solution)
         else:
-            rhs, weighted = np.concatenate((top, bottom[:k])), bottom[k:] * self._bound_weights
-            if rhs.size != n + k:
-                raise ValueError(f"top must have {n} entries, got {top.size}")
-            form.stated.rows.bound_gradients.add_to(rhs, weighted)
-            solution = self._matrix.solve(rhs)
-            primal = solution[:n]
-            of_bounds = form.bound_signs * primal[form.bound_variables] * self._bound_weights
-            dual = np.concatenate((solution[n:], of_bounds - weighted))
+            of_bounds = solution[size:]
+            of_bounds *= self._bound_weights
+            form.stated.rows.bound_gradients.add_to(solution, of_bounds)
+            solution[:size] = self._matrix.solve(solution[:size])
+            np.subtract(self._signed_weights * solution[form.bound_variables], of_bounds, of_bounds)
+        primal, dual = solution[:n], solution[n:]
         if not refine:
             return primal, dual
         more_primal, more_dual = self.solve(

@@ -14,6 +14,7 @@ from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._form.values import Step
+from degenopt._lazy import once
 from degenopt._model.problem import Problem
 
 BOUND_SOFTNESS = 1e-18
@@ -70,7 +71,7 @@ class QuadraticProgram:
     def values(self) -> Vector:
         return self.iterate.values if self._values is None else self._values
 
-    @property
+    @once
     def is_plain(self) -> bool:
         is_own = self._hessian is not None or self._values is not None
         return not (is_own or self._is_bounded) and self.softness.ndim == 1

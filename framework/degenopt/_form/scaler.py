@@ -25,7 +25,7 @@ class Scaler:
         if not isinstance(choice, Scaling):
             choice = (problem.scaling or True) if choice else Scaling(1.0, 1.0, 1.0)
         self._is_automatic = not isinstance(choice, Scaling)
-        self._units, self._functions = np.full(problem.n, np.nan), np.full(problem.m + 1, np.nan)
+        self._units, self._functions = problem.x0 * np.nan, np.zeros(0)
         if isinstance(choice, Scaling):
             bits = np.rint(np.log2(choice.factors(problem.n, problem.m)))
             self._units, self._functions = -bits[: problem.n], np.exp2(bits[problem.n :])

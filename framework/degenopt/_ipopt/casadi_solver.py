@@ -1,5 +1,6 @@
 """The function object that `nlpsol` returns."""
 
+import math
 import sys
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -8,17 +9,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Vector, largest
 from degenopt._errors import InputError, unknown
+from degenopt._expressions.compiled import Compiled
 from degenopt._interfaces.casadi import from_casadi, is_empty
 from degenopt._ipopt import names
 from degenopt._ipopt.options import understood
 from degenopt._ipopt.outcome import Outcome, outcome_of
 from degenopt._method.registry import plugins
 from degenopt._model import coerce
-from degenopt._run.result import Record, Status
+from degenopt._run.result import Record, Status, ending_of
 
 _DEFAULTS = {name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())}
+_OUTPUTS = ca.nlpsol_out()
 _OWN = "error_on_fail", "iteration_callback", "iteration_callback_step", "discrete"
 # These ask for what we always do, or spare what costs us next to nothing.
 _MET = """bound_consistency calc_f calc_g calc_lam_p calc_lam_x calc_multipliers expand gather_stats
@@ -82,11 +85,11 @@ class Solver(ca.Function):  # type: ignore[misc]
             found = super().call(list(values.values()), *flags)
         else:
             found = self._inner.eval(list(values.values()))
-        return dict(zip(ca.nlpsol_out(), found, strict=True)) if is_named else found
+        return dict(zip(_OUTPUTS, found, strict=True)) if is_named else found
 
     def _needs_casadi(self, name: str, value: Any) -> bool:
         """Whether it is a symbol, or has the columns of several solves."""
-        shape, (rows, columns) = list(getattr(value, "shape", ())), self.size_in(name)
+        shape, (rows, columns) = list(getattr(value, "shape", ())), self._inner.shapes[name]
         is_repeated = len(shape) == 2 and shape[0] == rows and shape[1] > columns
         return is_repeated or isinstance(value, ca.MX | ca.SX)
 
@@ -111,7 +114,8 @@ class _Solving(ca.Callback):  # type: ignore[misc]
         x, p = (ca.Sparsity.dense(it.shape) for it in stated.symbols)
         g = ca.Sparsity.dense(self._stated.m, 1)
         self._patterns = {"x": x, "p": p, "g": g, "f": ca.Sparsity.scalar()}
-        self._is_stopped = False
+        self.shapes = {name: self._patterns[_kind(name)].shape for name in (*_DEFAULTS, *_OUTPUTS)}
+        self._is_stopped, self._limits = False, b""
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -127,28 +131,24 @@ class _Solving(ca.Callback):  # type: ignore[misc]
         return str(ca.nlpsol_out(at))
 
     def get_sparsity_in(self, at: int) -> Any:
-        return self._patterns[ca.nlpsol_in(at).rstrip("0")[-1]]
+        return self._patterns[_kind(ca.nlpsol_in(at))]
 
     def get_sparsity_out(self, at: int) -> Any:
-        return self._patterns[ca.nlpsol_out(at)[-1]]
+        return self._patterns[_kind(ca.nlpsol_out(at))]
 
     def eval(self, values: list[Any]) -> list[Any]:
         x0, p, lbx, ubx, lbg, ubg, z, y = (
-            coerce.flat(name, it, self.numel_in(name))
+            coerce.flat(name, it, math.prod(self.shapes[name]))
             for name, it in zip(_DEFAULTS, values, strict=True)
         )
-        self.problem = self._stated.updated(
-            x0=x0,
-            lower=lbx,
-            upper=ubx,
-            constraint_lower=lbg,
-            constraint_upper=ubg,
-            parameters=p if p.size else None,
-        )
+        limits = {"lower": lbx, "upper": ubx, "constraint_lower": lbg, "constraint_upper": ubg}
+        if (key := np.concatenate((lbx, ubx, lbg, ubg)).tobytes()) != self._limits:
+            self._stated, self._limits = self._stated.updated(**limits), key
+        self.problem = self._stated.updated(x0=x0, parameters=p if p.size else None)
         keywords: dict[str, Any] = {}
-        y, z = (np.where(np.isnan(it), 0.0, it) for it in (y, z))  # as an earlier solve may give
-        if self._options.uses_duals and (y.any() or z.any()):  # zeros are CasADi's default
-            keywords |= {"multipliers": y, "bound_multipliers": z if z.any() else None}
+        y[np.isnan(y)] = z[np.isnan(z)] = 0.0  # as an earlier solve may give
+        if self._options.uses_duals and (largest(y) or largest(z)):  # zeros are CasADi's default
+            keywords |= {"multipliers": y, "bound_multipliers": z if largest(z) else None}
         if self._own.get("iteration_callback") is not None:
             keywords["callback"] = self._call_back
         self._is_stopped = "callback" in keywords and self._asks_to_stop(x0, y, z)
@@ -161,7 +161,8 @@ class _Solving(ca.Callback):  # type: ignore[misc]
         if outcome.status is not Status.OPTIMAL and self._own.get("error_on_fail"):
             raise RuntimeError(f"nlpsol process failed: {outcome.message}")
         if result := outcome.result:
-            return self._outputs(result.x, result.constraint_multipliers, result.bound_multipliers)
+            y, z = result.constraint_multipliers, result.bound_multipliers
+            return self._outputs(result.x, y, z, (result.objective, ending_of(result).constraints))
         return self._outputs(x0, 0 * y, 0 * z)
 
     def _call_back(self, record: Record) -> bool:
@@ -175,11 +176,18 @@ class _Solving(ca.Callback):  # type: ignore[misc]
         wanted = [it if function.numel_in(at) else ca.DM() for at, it in enumerate(outputs)]
         return bool(float(function.call(wanted)[0]))
 
-    def _outputs(self, x: Vector, y: Vector, z: Vector) -> list[Any]:
+    def _outputs(
+        self, x: Vector, y: Vector, z: Vector, known: tuple[float, Vector] | None = None
+    ) -> list[Any]:
+        """`known` are f and g there."""
         problem = self.problem
-        by_parameters = self._slopes_by_parameters(x, problem.parameters, y)
-        values = x, problem.objective(x), problem.constraints(x), z, y, -by_parameters
-        return [ca.reshape(ca.DM(it), self.size_out(at)) for at, it in enumerate(values)]
+        f, g = known or (problem.objective(x), problem.constraints(x))
+        values = x, f, g, z, y, -self._slopes_by_parameters(x, problem.parameters, y)
+        shapes = (self.shapes[name] for name in _OUTPUTS)
+        return [
+            ca.DM(it) if shape[0] and shape[1] == 1 else ca.reshape(ca.DM(it), shape)
+            for it, shape in zip(values, shapes, strict=True)
+        ]
 
     @cached_property
     def _slopes_by_parameters(self) -> Any:
@@ -191,7 +199,12 @@ class _Solving(ca.Callback):  # type: ignore[misc]
             slopes = ca.gradient(ca.dot(ca.vertcat(y, 1), rows(x, p)), p)
         except RuntimeError:  # a function without derivatives
             slopes = np.nan * p
-        return ca.Function("slopes", [x, p, y], [ca.densify(slopes)])
+        return Compiled(ca.Function("slopes", [x, p, y], [ca.densify(slopes)]))
+
+
+def _kind(name: str) -> str:
+    """Whether an input or output, such as "lam_g0", is shaped like x, p, g or f."""
+    return name.rstrip("0")[-1]
 
 
 def _statistics(outcome: Outcome) -> dict[str, Any]:

@@ -10,9 +10,8 @@ from degenopt._errors import InputError, UndefinedError
 from degenopt._ipopt.options import Options
 from degenopt._model.accuracy import Thresholds
 from degenopt._model.problem import Problem
-from degenopt._run.result import Result, Status
+from degenopt._run.result import Result, Status, ending_of
 from degenopt._solve import solve
-from degenopt._verdict.branches import conditions_at
 
 _SHORT = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _NAMES = "constr_viol_tol", "dual_inf_tol", "compl_inf_tol"
@@ -52,11 +51,11 @@ def _graded(problem: Problem, result: Result, options: Options) -> Outcome:
     is_confirmed = result.success or (
         is_short and aim < options.tol and _passes(problem, result, options.tol, options.tol)
     )
-    if is_confirmed and not (miss := _miss(problem, result, options.desired, aim)):
+    if is_confirmed and not (miss := _miss(result, options.desired)):
         return plain if result.success else Outcome(Status.OPTIMAL, "optimal within tol", result)
     tol = options.acceptable_tol
     is_near = is_confirmed or (is_short and _passes(problem, result, tol, tol**0.5))
-    if is_near and not _miss(problem, result, options.acceptable, aim):
+    if is_near and not _miss(result, options.acceptable):
         reason = miss if is_confirmed else result.message
         return Outcome(Status.OPTIMAL, f"solved to acceptable_tol; {reason}", result, True)
     return Outcome(Status.STALLED, f"{Status.STALLED}; {miss}", result) if result.success else plain
@@ -70,16 +69,16 @@ def _passes(problem: Problem, result: Result, kkt_error: float, tol: float) -> b
     return check_optimality(problem, result, tol=tol, use_hessian=uses_hessian).is_optimal
 
 
-def _miss(problem: Problem, result: Result, thresholds: Thresholds, tol: float) -> str:
+def _miss(result: Result, thresholds: Thresholds) -> str:
     """Which threshold the result misses, if any."""
-    with np.errstate(all="ignore"):
-        conditions = conditions_at(problem, result.x, result.constraint_multipliers, tol)
-        excess = conditions.excess(thresholds, tol)
-    if excess[at := int(excess.argmax())] <= 1:
+    residuals = ending_of(result).residuals
+    assert residuals is not None
+    excess = residuals.over(thresholds)
+    if excess[at := int(np.argmax(excess))] <= 1:
         return ""
     return (
         f"The KKT conditions hold but for rounding or the objective's size, yet an error of "
-        f"{excess[at] * thresholds[at]:.2g} exceeds the absolute {_NAMES[at]}. Scale the model."
+        f"{residuals[at]:.2g} exceeds the absolute {_NAMES[at]}. Scale the model."
     )
 
 

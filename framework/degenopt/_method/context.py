@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -23,13 +22,12 @@ from degenopt._lazy import once, shallow_copy
 from degenopt._method import roles
 from degenopt._method.method import Method
 from degenopt._method.registry import resolve
-from degenopt._method.usage import Ledger, Usage
+from degenopt._method.usage import Ledger, Usage, found
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget
 
 T = TypeVar("T")
 _DEFAULTS = Method()
-_OF_A_METHOD = attrgetter(*roles.ROLES)
 
 
 class Context:
@@ -87,7 +85,14 @@ class Context:
         self._states: dict[int, tuple[Any, Any]] = {}
         self.began = time.perf_counter()
         self.budget = Budget(math.inf if time_limit is None else time.monotonic() + time_limit)
-        self._install(dict(zip(roles.ROLES, _OF_A_METHOD(method), strict=True)) | components)
+        known = method._resolved
+        for role in roles.ROLES:
+            if role not in components and role != "hessian_model":
+                if role not in known:
+                    known[role] = found(role, getattr(method, role))
+                self.__dict__[role] = self._ledger.entered(role, *known[role])
+        self._latest: list[Any] = [None, math.nan]
+        self._install({"hessian_model": method.hessian_model} | components)
 
     def _install(self, components: dict[str, Any]) -> None:
         if "hessian_model" in components:
@@ -100,7 +105,7 @@ class Context:
             self.__dict__[role] = self.component(role, choice)
         self.__dict__.pop("system", None)
         if "error_bound" in components:  # otherwise all phases of the run share the latest η
-            self._latest: list[Any] = [None, math.nan]
+            self._latest = [None, math.nan]
 
     @once
     def system(self) -> NewtonSystem:

@@ -1,5 +1,8 @@
 """A method is one component for each role."""
 
+from functools import cached_property
+from typing import Any
+
 from attrs import field, frozen
 
 from degenopt._form.kkt import LinearSolver
@@ -34,3 +37,8 @@ class Method:
     """Whether to stay at a KKT point, even if its curvature shows a way down."""
     summary: str = field(default="", eq=False)
     """One line for `degenopt plugins`."""
+
+    @cached_property
+    def _resolved(self) -> dict[str, tuple[Any, str]]:
+        """Each role's component with its label, as far as runs have needed them."""
+        return {}

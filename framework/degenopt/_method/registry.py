@@ -54,7 +54,7 @@ def resolve(role: str, choice: Any) -> Any:
     1.0
     """
     if isinstance(choice, str):
-        return named(role, choice)
+        return _named(role, choice)
     if (reason := _misfit(role, choice)) is not None:
         raise InputError(
             f"{role}={choice!r:.60} {reason}; or name one of {', '.join(_names(role))}"
@@ -97,7 +97,7 @@ def _load(role: str, entry: metadata.EntryPoint) -> list[Plugin]:
 
 
 @cache
-def named(role: str, name: str) -> Any:
+def _named(role: str, name: str) -> Any:
     for entry in sorted(_entry_points(role), key=lambda entry: entry.name != name):
         for plugin in _load(role, entry):
             if plugin.name == name and plugin.error:

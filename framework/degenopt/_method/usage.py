@@ -13,7 +13,7 @@ from degenopt._arrays import Vector
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram
 from degenopt._form.values import LinearProgram, LPSolution, Move, Stabilization
-from degenopt._method.registry import named, resolve
+from degenopt._method.registry import resolve
 
 if TYPE_CHECKING:
     from degenopt._method.context import Context
@@ -87,6 +87,11 @@ def label_of(choice: Any) -> str:
     return choice if isinstance(choice, str) else type(choice).__name__
 
 
+def found(role: str, choice: Any) -> tuple[Any, str]:
+    """The component for a name or a stand-in, or the object itself if it fits; and its label."""
+    return resolve(role, choice := bare(choice)), label_of(choice)
+
+
 def bare(component: Any) -> Any:
     """The component behind a stand-in, or the object itself."""
     return component.counted_component if issubclass(type(component), Counted) else component
@@ -155,9 +160,10 @@ class _LP(Counted):
 
 class _QP(Counted):
     def solve(self, program: QuadraticProgram, context: "Context") -> Any:
+        solve = self.counted_component.solve
         if program.is_plain:
-            return self._count(self.counted_component.solve(program, context))
-        return self._count(program.through(lambda it: self.counted_component.solve(it, context)))
+            return self._count(solve(program, context))
+        return self._count(program.through(lambda it: solve(it, context)))
 
 
 class _LinearSolver(Counted):
@@ -190,13 +196,12 @@ class Ledger:
 
     def counted(self, role: str, choice: Any) -> Any:
         """For a component, its name or its stand-in. Each is seen to fit its role just once."""
-        if choice.__class__ is str:
-            component = named(role, choice)
-        else:
-            component = choice = bare(choice)
+        known = self._stand_ins.get((role, id(choice)))
+        return self.entered(role, *found(role, choice)) if known is None else known
+
+    def entered(self, role: str, component: Any, label: str) -> Any:
         if (key := (role, id(component))) not in self._stand_ins:
-            component = component if choice.__class__ is str else resolve(role, choice)
-            self._stand_ins[key] = _STAND_INS[role](component, label_of(choice))
+            self._stand_ins[key] = _STAND_INS[role](component, label)
         return self._stand_ins[key]
 
     def usage(self) -> dict[str, Usage]:

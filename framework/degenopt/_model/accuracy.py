@@ -56,3 +56,7 @@ class Thresholds(NamedTuple):
     violation: float
     stationarity: float
     complementarity: float
+
+    def over(self, thresholds: "Thresholds") -> list[float]:
+        """Residuals of the same three kinds, each as a multiple of its threshold."""
+        return [it / most for it, most in zip(self, thresholds, strict=True)]

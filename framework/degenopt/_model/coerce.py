@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector
+from degenopt._arrays import Matrix, Vector, largest
 from degenopt._errors import InputError
 
 INFINITE = 1e20  # limits this large mean "no limit", as in AMPL and most solvers
@@ -40,7 +40,7 @@ def vector(name: str, value: Any, size: int | None = None) -> Vector:
 
 def finite_vector(name: str, value: Any, size: int | None = None) -> Vector:
     array = vector(name, value, size)
-    if not np.isfinite(array).all():
+    if not largest(array) < np.inf:
         at = int(np.argmin(np.isfinite(array)))
         raise InputError(f"{name} must be finite, but entry {at} is {array[at]}")
     return array

@@ -43,7 +43,7 @@ from degenopt._run.progress import (
     minimized,
     scaled_infeasibility,
 )
-from degenopt._run.result import Record, Result, Status
+from degenopt._run.result import Ending, Record, Result, Status
 
 _STRETCH = 25  # iterations between two looks along the way that the iterates are taking
 _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
@@ -105,7 +105,7 @@ class Driver:
 
     def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> State:
         """One iteration after another. With `is_ours`, the first move is the driver's own."""
-        context, examiner, history = self._context, self._examiner, self._history
+        examiner, history = self._examiner, self._history
         count, horizon = len(history), rays.horizon(self._first)
         self._milestone = self._last, self._incumbents.answer
         if state := self._before_a_move(count):
@@ -237,7 +237,9 @@ class Driver:
         """The factor by which a solution's errors, with no allowance, are still too large."""
         tol, thresholds = self._context.tol, self._problem.thresholds
         factor = solution.unrounded_error / max(NEARLY, tol)
-        return max(factor, *solution.conditions.excess(thresholds, tol)) if thresholds else factor
+        if thresholds:
+            return max(factor, *solution.conditions.absolute_residuals(tol).over(thresholds))
+        return factor
 
     def _runs_away_from(self, earlier: Iterate) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""
@@ -291,6 +293,7 @@ class Driver:
         accuracy = self._problem.accuracy
         if accuracy.differenced_gradient or (accuracy.differenced_jacobian and y.any()):
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
+        residuals = self._problem.thresholds and judged.conditions.absolute_residuals(context.tol)
         conflict = conflict_at(iterate, context.lp) if status is Status.INFEASIBLE else []
         return Result(
             status,
@@ -307,6 +310,7 @@ class Driver:
             iterate.form.names,
             context.usage,
             conflict=tuple(conflict),
+            ending=Ending(iterate.stated.values[: y.size], residuals),
             stationarity=verdict.stationarity,
         )
 

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from attrs import field, frozen
 
@@ -9,6 +9,7 @@ from degenopt._arrays import Vector
 from degenopt._form.values import ActiveSets
 from degenopt._json import plain
 from degenopt._method.usage import Usage
+from degenopt._model.accuracy import Thresholds
 from degenopt._run.certificate import Member
 
 
@@ -59,6 +60,13 @@ class Record:
     multipliers: tuple[Vector, Vector] | None = field(default=None, repr=False)
 
 
+class Ending(NamedTuple):
+    """What a run knows of its last point: c(x), and the residuals that its thresholds limit."""
+
+    constraints: Vector
+    residuals: Thresholds | None
+
+
 @frozen(eq=False)
 class Result:
     """The best point of a run, and how the run went.
@@ -99,6 +107,7 @@ class Result:
     rows: list[str] = field(repr=False)
     usage: dict[str, Usage] = field(factory=dict, repr=False)
     _conflict: tuple[Member, ...] = field(default=(), repr=False, kw_only=True)
+    _ending: Ending | None = field(default=None, repr=False, kw_only=True)
     stationarity: str | None = field(default=None, repr=False, kw_only=True)
 
     @property
@@ -131,6 +140,11 @@ class Result:
 def conflict_of(result: Result) -> list[Member]:
     """What the message of an infeasible run names."""
     return list(getattr(result, "_conflict", ()))
+
+
+def ending_of(result: Result) -> Ending:
+    assert result._ending is not None, "only a run's own result has one"
+    return result._ending
 
 
 def _counts(usage: Usage) -> dict[str, Any]:

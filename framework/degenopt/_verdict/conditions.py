@@ -19,6 +19,7 @@ ULPS = 4.0  # by how many units in its last place a computed x may miss the near
 SPACINGS = 1e-14, 1e-11, 1e-8, 1e-5  # of the noise's table, relative to x: the least that shows it
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
+_MOST_NOISE = 1e-2  # a function with less than two digits confirms nothing
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
 
 
@@ -59,6 +60,7 @@ class Conditions:
         self.slope_terms = of_objective + self._pulls
         unit = ULPS * problem.accuracy.precision
         self.rounding, self._slope_rounding = unit * self.terms, unit * self.slope_terms
+        self._absolute: tuple[float, Thresholds] | None = None
         self.noise, self._tol = np.zeros(problem.m), math.nan
 
     @staticmethod
@@ -89,17 +91,20 @@ class Conditions:
         is_defined = math.isfinite(violation + gap + self.at.objective)
         return max(violation, gap, _LEAST_ERROR) if is_defined else math.inf
 
-    def excess(self, thresholds: Thresholds, tol: float) -> Vector:
-        """The three absolute residuals, each as a multiple of its threshold.
+    def absolute_residuals(self, tol: float) -> Thresholds:
+        """Violation, stationarity and complementarity, with nothing allowed for size.
 
         They are those of the multipliers that a verdict at this `tol` reports. One of the wrong
         sign counts as an error in stationarity.
         """
+        if self._absolute and self._absolute[0] == tol:
+            return self._absolute[1]
         reported = np.abs(np.concatenate((self.y, self.bound_multipliers(tol))))
         reported *= self.slacks < np.inf
         slacks = np.where(reported > 0, np.maximum(self.slacks - self.rounding, 0.0), 0.0)
         residuals = self.violations, np.abs(self.multipliers) - reported, reported * slacks
-        return np.array([*map(largest, residuals)]) / thresholds
+        self._absolute = tol, Thresholds(*map(largest, residuals))
+        return self._absolute[1]
 
     @property
     def slope_of_traces(self) -> float:
@@ -125,6 +130,8 @@ class Conditions:
         """Measure what cancels inside the functions whose conditions fail, and add it."""
         problem, m, x = self.problem, self.problem.m, self.at.x
         violations, gaps = self.residuals()
+        if problem.accuracy.is_exact and self._is_gross(violations, gaps):
+            return
         direction = probe_direction(x, problem.lower, problem.upper, np.abs(x))
 
         def measured(function: Callable[[Evaluation], Vector], is_wanted: Mask) -> Vector:
@@ -144,6 +151,14 @@ class Conditions:
             self._slope_rounding += errors if tol >= DEFAULT_TOL else -errors / DEVIATIONS
         elif (is_failing := gaps[m:] > tol).any():
             self._slope_rounding += measured(lambda at: at.stationarity(self.y), is_failing)
+
+    def _is_gross(self, violations: Vector, gaps: Vector) -> bool:
+        """Whether a residual is too large for any noise, both in itself and beside its terms."""
+        slope_terms = self.slope_terms / self.slope_size
+        return bool(
+            (violations > _MOST_NOISE * np.maximum(self.terms, 1.0)).any()
+            or (gaps[self.problem.m :] > _MOST_NOISE * np.maximum(slope_terms, 1.0)).any()
+        )
 
     def relative_violations(self, tol: float, move: float) -> Vector:
         """Each constraint's violation beside its own terms, where that exceeds √tol; else 0.

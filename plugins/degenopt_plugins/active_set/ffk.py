@@ -22,4 +22,4 @@ class FFK:
         equality = iterate.form.is_equality
         active = equality | (iterate.values >= -context.threshold(iterate, self.tau))
         strong = equality | (iterate.multipliers >= context.threshold(iterate, self.tau_hat))
-        return ActiveSets(active & strong, active & ~strong)
+        return ActiveSets(active & strong, active > strong)

@@ -1,5 +1,7 @@
 """Procedure ID0."""
 
+from functools import cached_property
+
 from attrs import frozen
 
 from degenopt import InputError
@@ -27,7 +29,7 @@ class ID0:
         if self.tau_hat >= self.tau:
             raise InputError(f"ID0: tau_hat = {self.tau_hat} must be below tau = {self.tau}")
 
-    @property
+    @cached_property
     def screen(self) -> FFK:
         """The first stage, for a caller that needs A alone."""
         return FFK(self.tau, self.tau_hat)

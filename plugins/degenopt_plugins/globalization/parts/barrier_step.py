@@ -12,7 +12,7 @@ The bounds are not stabilized and start with r = 0, so they always hold.
 import numpy as np
 
 from degenopt.protocols import NewtonSystem, Vector
-from degenopt_plugins._vectors import along, inner, to_boundary, total
+from degenopt_plugins._vectors import inner, to_boundary, total
 from degenopt_plugins.globalization.parts.acceptance import Slopes
 from degenopt_plugins.globalization.parts.interior_point import SLACK_COST, InteriorPoint
 from degenopt_plugins.globalization.parts.penalty import Penalty
@@ -44,8 +44,13 @@ class BarrierStep:
         multipliers, self._signed = iterate.multipliers, iterate.multipliers[e:]
         self._ratios = point.slacks / self._signed
         self.softness, costs = np.zeros(form.rows), np.zeros(form.rows)
-        self.softness[e:], costs[e:] = self._ratios, SLACK_COST * barrier
-        self.softness[:k] += penalty.weight
+        self.softness[:e], self.softness[e:], costs[e:] = (
+            penalty.weight,
+            self._ratios,
+            SLACK_COST * barrier,
+        )
+        if k > e:
+            self.softness[e:k] += penalty.weight
         self._descent = iterate.transposed.dot(costs) - iterate.lagrangian_gradient
         self._gaps = -point.residual
         if penalty.center is not multipliers:
@@ -74,7 +79,7 @@ class BarrierStep:
         signed_step = self.dual_step[e:]
         self.slack_step = centering - self._ratios * signed_step
         self._relative = self.slack_step / point.slacks
-        self.residual_step = along(self._gaps, self.penalty.weight, self.dual_step[:k])
+        self.residual_step = self._gaps + self.penalty.weight * self.dual_step[:k]
         fraction = _FRACTION
         if 1 - self.barrier > fraction:
             fraction = min(1 - self.barrier, _MOST_FRACTION)
@@ -83,7 +88,7 @@ class BarrierStep:
 
     def slopes(self) -> Slopes:
         point = self.point
-        of_barrier = total(along(self._relative, -SLACK_COST, self.slack_step))
+        of_barrier = total(self._relative - SLACK_COST * self.slack_step)
         objective = inner(point.iterate.gradient, self.direction) - self.barrier * of_barrier
         of_penalty = inner(self.penalty.estimate(point.residual), self.residual_step)
         return Slopes(objective, objective + of_penalty)
@@ -92,13 +97,17 @@ class BarrierStep:
         point, penalty, barrier = self.point, self.penalty, self.barrier
         iterate, outputs = point.iterate, point.outputs
         e, k = iterate.form.equalities, iterate.form.general
-        multipliers = along(iterate.multipliers, self.dual_length, self.dual_step)
-        trial = iterate.moved(along(iterate.x, length, self.direction), multipliers)
+        direction, slack_step, dual_step = self.direction, self.slack_step, self.dual_step
+        if length != 1.0:
+            direction, slack_step = length * direction, length * slack_step
+        if self.dual_length != 1.0:
+            dual_step = self.dual_length * dual_step
+        multipliers, slacks = iterate.multipliers + dual_step, point.slacks + slack_step
+        trial = iterate.moved(iterate.x + direction, multipliers)
         if outputs:
             trial = outputs.reset(trial)
-        slacks = along(point.slacks, length, self.slack_step)
         if k > e:  # raising a slack this far can only lower the merit function
-            lifted = along(-trial.values[e:k], -penalty.weight, penalty.center[e:k])
+            lifted = -penalty.weight * penalty.center[e:k] - trial.values[e:k]
             general = slacks[: k - e]
             np.maximum(general, lifted, out=general)
         reached = InteriorPoint(trial, slacks, outputs)

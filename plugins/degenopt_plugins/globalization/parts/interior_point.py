@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from degenopt.protocols import DROPPED, Iterate, NewtonSystem, Vector, entries, largest
-from degenopt_plugins._vectors import along, inner, total
+from degenopt_plugins._vectors import inner, total
 from degenopt_plugins.globalization.parts.acceptance import Measures
 from degenopt_plugins.globalization.parts.outputs import Outputs
 from degenopt_plugins.globalization.parts.penalty import Penalty
@@ -40,7 +40,7 @@ class InteriorPoint:
         if k > e:
             residual[e:] += slacks[: k - e]
         self.violation, self.largest_residual = inner(residual, residual) ** 0.5, largest(residual)
-        self._logarithms = total(along(np.log(slacks), -SLACK_COST, slacks))
+        self._logarithms = total(np.log(slacks) - SLACK_COST * slacks)
         self._dual_scale = 0.0
         self.note_products()
 
@@ -121,13 +121,16 @@ class InteriorPoint:
 
     def error(self, barrier: float) -> float:
         """How far this is from solving the barrier problem for τ, in the maximum norm."""
-        return max(self.dual_error(barrier), self.largest_residual)
+        dual_error = self.dual_error(barrier)
+        return self.largest_residual if self.largest_residual > dual_error else dual_error
 
     def dual_error(self, barrier: float) -> float:
         """The same without the residual."""
         if not self._dual_scale:
             multipliers = self.iterate.multipliers
             typical = (inner(multipliers, multipliers) / (multipliers.size or 1)) ** 0.5
-            self._dual_scale = max(1.0, typical / _ORDINARY_MULTIPLIER)
+            self._dual_scale = (
+                typical / _ORDINARY_MULTIPLIER if typical > _ORDINARY_MULTIPLIER else 1.0
+            )
         least, most = self.product_range
         return max(self.iterate.stationarity, barrier - least, most - barrier) / self._dual_scale

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from degenopt.protocols import Context, Iterate, Stabilization, Vector, largest
-from degenopt_plugins._vectors import along, inner
+from degenopt_plugins._vectors import inner
 from degenopt_plugins.globalization.parts.acceptance import Measures, Slopes
 
 LEAST_WEIGHT = 1e-14  # a μ that only keeps dependent rows from making the system singular
@@ -87,11 +87,12 @@ class Penalty:
 
     def value(self, residual: Vector) -> float:
         """What the penalty adds to the objective."""
-        return inner(along(self.center[: self._general], 0.5 / self.weight, residual), residual)
+        linear = inner(self.center[: self._general], residual)
+        return linear + inner(residual, residual) / (2 * self.weight)
 
     def estimate(self, residual: Vector) -> Vector:
         """The penalty's gradient by r, which is the first-order multiplier estimate."""
-        return along(self.center[: self._general], 1 / self.weight, residual)
+        return self.center[: self._general] + residual / self.weight
 
     def blur(self, residual: Vector, noise: Vector) -> float:
         """How much the value may change if r does by its rounding error."""
