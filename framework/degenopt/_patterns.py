@@ -18,6 +18,15 @@ from degenopt._lazy import once
 CONSTANT = -1
 """The source of an entry that is the same at every point."""
 _FLOAT = np.dtype(float)
+_MANY = 100_000  # indices, from which half the memory is worth the cast that NumPy's indexing needs
+
+
+def _narrowed(*arrays: Indices) -> tuple[Indices, ...]:
+    """Index arrays of one type, as the kernels need them: 32 bits if they are long and that fits."""
+    kind: type = np.intp
+    if arrays[-1].size > _MANY and max(it.max() for it in arrays) < 2**31 - 1:
+        kind = np.int32
+    return tuple([it.astype(kind, copy=False) for it in arrays])
 
 
 class _Patterned:
@@ -60,7 +69,7 @@ class Pattern:
         self.derived: dict[str, Any] = {}
         if starts is not None and columns is not None:
             self.is_dense, self.size = False, columns.size
-            self.starts, self.columns = starts, columns
+            self.starts, self.columns = _narrowed(starts, columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pattern, (self.shape, *(() if self.is_dense else (self.starts, self.columns)))
@@ -75,7 +84,7 @@ class Pattern:
         rows: Indices, columns: Indices, shape: tuple[int, int], is_dense: bool
     ) -> "tuple[Pattern, Indices]":
         """The pattern with these entries, which may repeat, and where each of them is stored."""
-        keys = rows * shape[1] + columns
+        keys = np.multiply(rows, shape[1], dtype=np.intp) + columns
         if is_dense:
             return Pattern.full(shape), keys
         keys, slots = distinct(keys)
@@ -91,7 +100,7 @@ class Pattern:
             return own  # type: ignore[no-any-return]
         if likely is not None and likely.fits(matrix):
             return likely
-        return Pattern(matrix.shape, matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp))
+        return Pattern(matrix.shape, matrix.indptr.copy(), matrix.indices.copy())
 
     def fits(self, matrix: sparse.csr_array) -> bool:
         return matrix.indices is self.columns or (
@@ -110,14 +119,15 @@ class Pattern:
 
     @once
     def rows(self) -> Indices:
-        return np.arange(self.shape[0]).repeat(self.starts[1:] - self.starts[:-1])
+        each = np.arange(self.shape[0], dtype=self.starts.dtype)
+        return each.repeat(self.starts[1:] - self.starts[:-1])
 
     @once
     def above_last_row(self) -> "Pattern":
         shape = self.shape[0] - 1, self.shape[1]
         if self.is_dense:
             return Pattern.full(shape)
-        return Pattern(shape, self.starts[:-1], self.columns[: self.starts[-2]].copy())
+        return Pattern(shape, self.starts[:-1], self.columns[: self.starts[-2]])
 
     def of_rows(self, rows: Indices) -> "tuple[Pattern, Indices]":
         """The pattern of some rows, and where their entries are stored. The latest is kept."""
@@ -194,6 +204,8 @@ class AffineMap:
     def __init__(
         self, constant: Vector, targets: Indices, sources: Indices, factors: Vector
     ) -> None:
+        if targets.size > _MANY or targets.dtype != sources.dtype:
+            targets, sources = _narrowed(targets, sources)
         self._constant, self._entries = constant, (targets.size, targets, sources, factors)
 
     def __call__(self, vector: Vector) -> Vector:
@@ -228,6 +240,8 @@ class Assembly:
         factors: Vector,
     ) -> None:
         self.shape, self.is_dense = shape, is_dense
+        if rows.size > _MANY:
+            rows, columns, sources = _narrowed(rows, columns, sources)
         self.rows, self.columns, self.sources, self.factors = rows, columns, sources, factors
 
     @once

@@ -254,3 +254,10 @@ class Iterate:
 def is_level(problem: Problem, at: Evaluation) -> bool:
     """Whether the objective has the same value at a generic point."""
     return problem.objective(nudged(problem, at.x, _ELSEWHERE)) == at.objective
+
+
+def forget_derivatives(iterate: Iterate) -> None:
+    """Free the memory of a point that is seldom needed again. It would then be evaluated anew."""
+    for name in ("gradient", "jacobian", "transposed", "hessian", "term_sizes", "evaluation"):
+        vars(iterate).pop(name, None)
+    iterate.stated = iterate.form.evaluation(iterate.stated.x)

@@ -5,7 +5,7 @@ import numpy as np
 from degenopt._arrays import Indices, Vector, is_small
 from degenopt._lazy import once
 from degenopt._model.problem import Problem
-from degenopt._patterns import CONSTANT, AffineMap, Assembly
+from degenopt._patterns import CONSTANT, AffineMap, Assembly, Pattern
 
 _MOST_KEPT = 4  # for a family of problems; each may hold the factors of a matrix
 
@@ -41,8 +41,8 @@ class Rows:
         # From the bounds' weights to their share of a Newton system. A fixed variable gets 1.
         self.onto_diagonal = AffineMap(1.0 - self.is_free, self.bound_variables, each, self.ones)
         self.is_small = is_small(self.n, m)
-        self._slopes: tuple[Assembly, Assembly] | None = None
-        self._curvatures: tuple[Assembly, Assembly] | None = None
+        self._slopes: tuple[Assembly, tuple[Pattern, AffineMap]] | None = None
+        self._curvatures: tuple[Assembly, tuple[Pattern, AffineMap]] | None = None
 
     @staticmethod
     def of(problem: Problem, lower: Vector, upper: Vector) -> "Rows":
@@ -55,21 +55,21 @@ class Rows:
                 known.pop(oldest, None)
         return rows  # type: ignore[no-any-return]
 
-    def slopes(self, stated: Assembly) -> Assembly:
-        """That of the unscaled g′ above ∇f, from that of c′ above ∇f."""
+    def slopes(self, stated: Assembly) -> tuple[Pattern, AffineMap]:
+        """The analysis of the unscaled g′ above ∇f, from the assembly of c′ above ∇f."""
         if (known := self._slopes) is None or known[0] is not stated:
-            known = self._slopes = stated, self._with_slopes(stated)
+            known = self._slopes = stated, self._with_slopes(stated).analysed
         return known[1]
 
-    def curvatures(self, stated: Assembly) -> Assembly:
+    def curvatures(self, stated: Assembly) -> tuple[Pattern, AffineMap]:
         """That of the Hessian, less the fixed variables."""
         if not self.fixed.size:
-            return stated
+            return stated.analysed
         if (known := self._curvatures) is None or known[0] is not stated:
             kept = self.is_free[stated.rows] & self.is_free[stated.columns]
             parts = stated.rows, stated.columns, stated.sources, stated.factors
             ours = Assembly(stated.shape, stated.is_dense, *(it[kept] for it in parts))
-            known = self._curvatures = stated, ours
+            known = self._curvatures = stated, ours.analysed
         return known[1]
 
     @once

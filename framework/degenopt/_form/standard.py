@@ -186,7 +186,7 @@ class StandardForm:
         """g′, its transpose and ∇φ, from an oracle's slopes."""
         assembly, numbers = derivatives
         if (folded := self._slopes).assembly is not assembly:
-            pattern, entries = self.stated.rows.slopes(assembly).analysed
+            pattern, entries = self.stated.rows.slopes(assembly)
             if self.has_units or not self.is_unscaled or self.objective_scale < 0:
                 of_rows = np.concatenate((self.user_factors, (self.objective_scale,)))
                 entries = entries.scaled(pattern.outer(of_rows, self.units))
@@ -197,7 +197,7 @@ class StandardForm:
         """L_zz, from an oracle's curvatures."""
         assembly, numbers = derivatives
         if (folded := self._curvatures).assembly is not assembly:
-            pattern, entries = self.stated.rows.curvatures(assembly).analysed
+            pattern, entries = self.stated.rows.curvatures(assembly)
             if self.has_units or self.objective_scale != 1.0:
                 factors = pattern.outer(self.objective_scale * self.units, self.units)
                 entries = entries.scaled(factors)

@@ -27,7 +27,13 @@ class _Family:
 
     def __init__(self) -> None:
         self.rows: dict[bytes, Any] = {}  # of the standard form, by the kinds of the limits
+        self._names: dict[str, tuple[str, ...]] = {}
         self.patterns: dict[str, Any] = {}  # of the latest sparse Jacobian and Hessian
+
+    def default_names(self, stem: str, count: int) -> tuple[str, ...]:
+        if stem not in self._names:
+            self._names[stem] = coerce.names(stem, None, count, stem)
+        return self._names[stem]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Family, ()
@@ -162,8 +168,10 @@ class Problem:
         self.constraint_lower, self.constraint_upper = coerce.limits(
             "constraint_", constraint_lower, constraint_upper, m
         )
-        self.variable_names = coerce.names("variable_names", variable_names, self.n, "x")
-        self.constraint_names = coerce.names("constraint_names", constraint_names, m, "c")
+        if variable_names is not None:
+            self.variable_names = coerce.names("variable_names", variable_names, self.n, "x")
+        if constraint_names is not None or pair_count:
+            self.constraint_names = coerce.names("constraint_names", constraint_names, m, "c")
         self.maximize = bool(maximize)
         self.multipliers = (
             None if multipliers is None else coerce.finite_vector("multipliers", multipliers, m)
@@ -189,6 +197,14 @@ class Problem:
         if self.scaling is not None:
             own = self.scaling.factors(self.n, m)[self.n : -1]
             self.scaling = evolve(self.scaling, constraints=np.r_[own, np.full(added, np.nan)])
+
+    @once
+    def variable_names(self) -> tuple[str, ...]:
+        return self.family.default_names("x", self.n)
+
+    @once
+    def constraint_names(self) -> tuple[str, ...]:
+        return self.family.default_names("c", self.m)
 
     @once
     def family(self) -> _Family:

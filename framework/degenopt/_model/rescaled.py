@@ -7,6 +7,7 @@ from attrs import evolve
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import Matrix, Vector, scale_in_place
+from degenopt._lazy import once
 from degenopt._model.accuracy import Accuracy
 from degenopt._model.problem import Problem
 
@@ -25,14 +26,20 @@ class RescaledProblem(Problem):
         self.lower, self.upper = original.lower / units, original.upper / units
         self.constraint_lower = original.constraint_lower
         self.constraint_upper = original.constraint_upper
-        self.variable_names = original.variable_names
-        self.constraint_names = original.constraint_names
         self.scaling, self.added_rows = None, original.added_rows
         if pairs := original.stated_pairs:
             of_sides = np.concatenate((np.ones(self.m), units))[pairs.entries]
             self.stated_pairs = evolve(
                 pairs, factors=pairs.factors * of_sides, zeros=pairs.zeros / of_sides
             )
+
+    @once
+    def variable_names(self) -> tuple[str, ...]:
+        return self.original.variable_names
+
+    @once
+    def constraint_names(self) -> tuple[str, ...]:
+        return self.original.constraint_names
 
     def updated(self, **changes: Any) -> "RescaledProblem":
         """The original with these changes, which are in this problem's units, rescaled alike."""

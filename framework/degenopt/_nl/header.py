@@ -13,6 +13,7 @@ from degenopt._files import read_bytes
 from degenopt._nl.records import Records
 from degenopt._nl.text import text_records
 
+_COUNT = re.compile(rb"\d{1,18}|-1")
 _LEAST_COUNTS = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # on lines 2 to 10; old writers give no more
 
 
@@ -66,9 +67,9 @@ def open_nl(path: Path) -> tuple[Header, Callable[[], Records]]:
         words = text.line().split()
         if not words:
             raise text.error("the file is cut off in its header")
-        if len(words) < least or not all(re.fullmatch(rb"\d{1,18}|-1", word) for word in words):
+        if len(words) < least or not all(map(_COUNT.fullmatch, words)):
             raise text.error(f"expected a header line with at least {least} counts")
-        lines.append([max(int(word), 0) for word in words] + [0] * 6)
+        lines.append([0 if word == b"-1" else int(word) for word in words] + [0] * 6)
     sizes, _, _, _, (_, functions, arithmetic, *_), discrete, nonzeros, _, common = lines
 
     for count, what in (

@@ -46,7 +46,7 @@ class Records:
 
     def refuse(self, is_bad: Mask, at: Indices, cause: Callable[[int], str]) -> None:
         """Raise an error for the first of these records that is bad, given its place among them."""
-        if is_bad.any():
+        if is_bad.size and is_bad[is_bad.argmax()]:  # much faster than any() when short
             raise self.error(at[first := int(is_bad.argmax())], cause(first))
 
     def first_character(self, at: int) -> str:
@@ -58,11 +58,13 @@ class Records:
         is_bad = self.counts[at] != len(kinds)
         if not is_tagged:
             is_bad |= self.tags[at] != UNTAGGED
-        columns = [self.numbers.take(offsets + k, mode="clip") for k in range(len(kinds))]
-        for k in (k for k, kind in enumerate(kinds) if kind == "i"):
-            whole = columns[k].astype(np.intp)
-            is_bad |= whole != columns[k]
-            columns[k] = whole
+        columns = []
+        for k, kind in enumerate(kinds):
+            column = self.numbers.take(offsets + k if k else offsets, mode="clip")
+            if kind == "i":
+                column, numbers = column.astype(np.intp), column
+                is_bad |= column != numbers
+            columns.append(column)
         self.refuse(is_bad, at, lambda k: self._expected(int(at[k]), format, is_tagged))
         return columns
 

@@ -197,8 +197,9 @@ class Segments:
         kinds = np.where(records.tags[at] == UNTAGGED, records.numbers[records.offsets[at]], -1)
         limits, is_left = np.empty((2, at.size)), np.ones(at.size, bool)
         limits[0], limits[1] = -np.inf, np.inf
+        kinds[at >= records.end] = -1
         for kind, (format, *places) in enumerate(_LIMITS):
-            if (chosen := ((kinds == kind) & (at < records.end)).nonzero()[0]).size:
+            if (chosen := (kinds == kind).nonzero()[0]).size:
                 is_left[chosen], (_, *fields) = False, records.fields(at[chosen], f"i{format}")
                 for side, place in enumerate(places):
                     if place is not None:
@@ -256,7 +257,7 @@ class Segments:
 def _is_repeat(keys: Indices) -> Vector:
     """Which keys have come before. Writers mostly sort them, which is quick to see."""
     is_repeat = np.zeros(keys.size, bool)
-    if not (keys[1:] > keys[:-1]).all():
+    if keys.size > 1 and (keys[1:] <= keys[:-1]).nonzero()[0].size:
         order = keys.argsort(kind="stable")
         is_repeat[order[1:]] = keys[order[1:]] == keys[order[:-1]]
     return is_repeat

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,64 +14,94 @@ from degenopt._nl.records import MALFORMED, UNTAGGED, Records, spans
 _SPACE, _NEWLINE = b" \n"
 _WIDTH = 8  # bytes in a 64-bit integer
 _EACH_BYTE = 0x0101010101010101  # times a byte, that byte in each place
+_PIECE = 2**17  # bytes that are scanned at once, so that their arrays stay in the cache
+_MANY = 100  # numbers on a line: more than any record has
+_END = np.array([UNTAGGED], np.uint8), np.zeros(1, np.intp), np.array([MALFORMED], np.int8), [0.0]
 _IS_TAG = np.array([chr(code) not in "0123456789+-." for code in range(256)])
+
+
+class _Scanned(NamedTuple):
+    """The records of some whole lines, and the line that each is on, counted from 0."""
+
+    tags: Vector
+    offsets: Indices
+    counts: Indices
+    numbers: Vector
+    names: dict[int, bytes]
+    lines: Indices
 
 
 def text_records(path: Path, body: bytes, lines_before: int) -> Records:
     """One record to a line; comments and blank lines are skipped."""
     if b"#" in body:
         body = re.sub(rb"#[^\n]*", b" ", body)
-    data = np.frombuffer(b"".join((b"\n", body, b"\n" * _WIDTH)), np.uint8)
-    breaks = (data == _NEWLINE).nonzero()[0]
     if body[-1:].strip():  # without its line ending, 1.25 cannot be told from a cut-off 1.257
+        line = lines_before + body.count(b"\n") + 1
         raise InputError(
-            f"{path}, line {lines_before + breaks.size - _WIDTH}: "
-            "the file is cut off, or its last line needs a line ending"
+            f"{path}, line {line}: the file is cut off, or its last line needs a line ending"
         )
-    edges = np.diff(data > _SPACE).nonzero()[0] + 1
-    words, ends = edges[::2], edges[1::2]
-    firsts = words.searchsorted(breaks)
-    lines = (firsts[1:] > firsts[:-1]).nonzero()[0]
-    firsts, counts = firsts[lines], np.diff(firsts)[lines]
-    starts = words[firsts]
+    columns: tuple[list[Vector], ...] = [], [], [], []
+    names, records, words, start = {}, 0, 0, 0
+    while start < len(body):
+        stop = body.find(b"\n", start + _PIECE) + 1 or len(body)
+        piece = _scanned(body[start:stop])
+        for column, part in zip(
+            columns, (piece.tags, piece.offsets + words, *piece[2:4]), strict=True
+        ):
+            column.append(part)
+        names |= {records + at: name for at, name in piece.names.items()}
+        records, words, start = records + piece.tags.size, words + piece.numbers.size, stop
 
-    tags = data[starts]
-    is_tagged = _IS_TAG[tags]
-    tags[~is_tagged] = UNTAGGED
-    words[firsts] += is_tagged
-    is_alone = words[firsts] == ends[firsts]
+    def line_of(at: int) -> int:
+        """Only an error asks, so the lines are found again rather than kept."""
+        return int(_scanned(body).lines[at]) + 1
+
+    def text(at: int) -> str:
+        line = body.split(b"\n", number := line_of(at))[number - 1].strip() if at < records else b""
+        return line[bool(line and _IS_TAG[line[0]]) : 200].strip().decode(errors="replace")
+
+    def place(at: int) -> str:
+        line = line_of(at) if at < records else body.rstrip().count(b"\n") + bool(body)
+        return f"{path}, line {lines_before + line}"
+
+    tags, offsets, counts, numbers = (
+        np.concatenate((*column, end)) for column, end in zip(columns, _END, strict=True)
+    )
+    return Records(tags, offsets, counts, numbers, names, place, text)
+
+
+def _scanned(lines: bytes) -> _Scanned:
+    data = np.frombuffer(b"".join((b"\n", lines, b"\n" * _WIDTH)), np.uint8)
+    is_ink = data > _SPACE
+    edges = (is_ink[1:] != is_ink[:-1]).nonzero()[0] + 1
+    words, ends = edges[::2].copy(), edges[1::2].copy()
+    firsts = words.searchsorted((data == _NEWLINE).nonzero()[0])
+    counts = firsts[1:] - firsts[:-1]
+    filled = counts.nonzero()[0]
+    firsts, counts = firsts[filled], counts[filled]
+
+    starts = words[firsts]
+    is_tagged = _IS_TAG[tags := data[starts]]
+    tags *= is_tagged  # which leaves the others UNTAGGED
+    words[firsts] = starts = starts + is_tagged
+    is_alone = starts == ends[firsts]
     offsets, counts, names = firsts + is_alone, counts - is_alone, {}
-    for at in ((tags == ord("S")) & (counts > 1)).nonzero()[0].tolist():
+    for at in ((tags == ord("S")) & (counts > 1)).nonzero()[0].tolist() if b"S" in lines else ():
         counts[at] -= 1
         name = offsets[at] + counts[at]
         names[at], ends[name] = data[words[name] : ends[name]].tobytes(), words[name]
     numbers, malformed = _numbers(data, words, ends)
-    counts[firsts.searchsorted(malformed, "right") - 1] = MALFORMED
-
-    def text(at: int) -> str:
-        start = starts[at] - 1 + is_tagged[at] if at < lines.size else len(body)
-        return body[start : start + 200].partition(b"\n")[0].strip().decode(errors="replace")
-
-    def place(at: int) -> str:
-        line = lines[at] + 1 if at < lines.size else body.rstrip().count(b"\n") + bool(body)
-        return f"{path}, line {lines_before + line}"
-
-    return Records(
-        np.append(tags, np.uint8(UNTAGGED)),
-        np.append(offsets, 0),
-        np.append(counts, MALFORMED),
-        numbers,
-        names,
-        place,
-        text,
+    if malformed:
+        counts[firsts.searchsorted(malformed, "right") - 1] = MALFORMED
+    return _Scanned(
+        tags, offsets, np.minimum(counts, _MANY).astype(np.int8), numbers, names, filled
     )
 
 
 def _numbers(data: Vector, starts: Indices, ends: Indices) -> tuple[Vector, list[int]]:
-    """Each word as a number, with one more at the end; and the words that are none."""
-    lengths, numbers = ends - starts, np.zeros(starts.size + 1)
-    numbers[:-1], is_whole = _whole_numbers(data, starts, lengths)
-    others = (~is_whole).nonzero()[0]
+    """Each word as a number; and the words that are none."""
+    digits, is_whole = _whole_numbers(data, starts, lengths := ends - starts)
+    numbers, others = digits.astype(float), (~is_whole).nonzero()[0]
     text = data[spans(starts[others], lengths[others] + 1)].tobytes()
     with suppress(ValueError):
         if len(words := text.replace(b"_", b"?").split()) == others.size:

@@ -26,7 +26,7 @@ import numpy as np
 from attrs import evolve
 
 from degenopt._arrays import largest
-from degenopt._form.iterate import Iterate
+from degenopt._form.iterate import Iterate, forget_derivatives
 from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
 from degenopt._method.context import Context
@@ -49,6 +49,7 @@ _STRETCH = 25  # iterations between two looks along the way that the iterates ar
 _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
+_LARGE = 10_000  # variables, from which the derivatives at the start are not worth their memory
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
 State: TypeAlias = "Callable[[], State] | Status"
@@ -107,18 +108,21 @@ class Driver:
         """One iteration after another. With `is_ours`, the first move is the driver's own."""
         examiner, history = self._examiner, self._history
         count, horizon = len(history), rays.horizon(self._first)
-        self._milestone = self._last, self._incumbents.answer
+        self._milestone = self._latest_record, self._incumbents.answer
         if state := self._before_a_move(count):
             return state
         for move in moves:
             if not move.iterate.is_finite:
                 return Status.EVALUATION_ERROR
-            previous, count = self._last, count + 1
+            count += 1
             history.append(record := self._record(move, count))
+            if count == 1 and self._problem.n > _LARGE and self._first.form.knows_curvature:
+                forget_derivatives(self._first)
             if self._callback is not None and _asks_to_stop(self._callback, record):
                 return Status.INTERRUPTED
             if rays.has_diverged(self._last, horizon) and (
-                rays.has_plunged(self._last, self._first) or self._runs_away_from(previous)
+                rays.has_plunged(self._last, self._first)
+                or self._runs_away_from((self.start, *history)[-2])
             ):
                 return self._far_out
             judged = examiner.if_due(self._last, move.modified, is_ours)
@@ -155,7 +159,7 @@ class Driver:
         if evidence := self._incumbents.evidence_of_infeasibility:
             self._last = evidence
             return self._other_branch if self._problem.pairs else Status.INFEASIBLE
-        if self._runs_away_from(self._first):
+        if self._runs_away_from(self.start):
             return self._far_out
         if not self._incumbents.is_nearly_solved and beyond_domain(self._last):
             return Status.EVALUATION_ERROR
@@ -194,12 +198,12 @@ class Driver:
         if not self._context.time_left:
             return Status.TIME_LIMIT
         if count % _STRETCH == _STRETCH - 1:
-            point, answer = self._milestone
-            if self._runs_away_from(point):
+            record, answer = self._milestone
+            if self._runs_away_from(record):
                 return self._far_out
             if _is_no_better(self._incumbents.answer, answer) and kinked(self._trail):
                 return Status.STALLED
-            self._milestone = self._last, self._incumbents.answer
+            self._milestone = self._latest_record, self._incumbents.answer
         return None
 
     def _after(self, judged: Judged, is_ours: bool = False) -> "State | None":
@@ -241,14 +245,18 @@ class Driver:
             return max(factor, *solution.conditions.absolute_residuals(tol).over(thresholds))
         return factor
 
-    def _runs_away_from(self, earlier: Iterate) -> bool:
+    def _runs_away_from(self, earlier: Record) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""
         last = self._last
-        if minimized(last) >= minimized(earlier):
+        if minimized(last) >= (-earlier.objective if self._problem.maximize else earlier.objective):
             return False
-        end = rays.along_a_ray(last, last.x - earlier.user_point / last.form.units, self._first)
+        end = rays.along_a_ray(last, last.x - earlier.x / last.form.units, self._first)
         self._last = end or last
         return end is not None
+
+    @property
+    def _latest_record(self) -> Record:
+        return self._history[-1] if self._history else self.start
 
     def _record(self, move: Move, iteration: int) -> Record:
         context, iterate = self._context, move.iterate

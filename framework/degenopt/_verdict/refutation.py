@@ -18,6 +18,7 @@ from degenopt._verdict.local_model import ZERO, LocalModel, Ray
 _GROWTH = 4.0  # from one trial length to the next; its square where the last was level
 _FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
 _CORRECTIONS = 8  # of a trial point, back to the held rows
+_CONVERGING = 0.1  # the share of the gaps that such a correction leaves, near regular rows
 _LONGEST_CORRECTION = 0.5  # beside a move along the held rows, of which it is a second-order term
 _PRICE_MARGIN = 1e3  # on a new violation: where rows are dependent, their multipliers underprice it
 _CONTRACTION = 0.1  # of the violation in one Newton step; at a double root it is 0.25
@@ -171,8 +172,7 @@ class Search:
             (trial := here.moved(here.x + length * ray.direction, ray.multipliers)).x != last
         ).any():
             wanted = here.values * max(1 - length * is_newtons, 0.0)
-            rise = trial.objective - here.objective  # with what the corrections will add:
-            rise += (ray.multipliers * ray.held).dot(trial.values - wanted)
+            rise = self._rise(trial, ray, wanted)
             move = trial.x - here.x  # it gives a slope of about its size, on which x is rounded
             blur = self._blur + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
             if not -math.inf < rise <= lowest + blur:
@@ -184,29 +184,46 @@ class Search:
             lowest, last, length = min(lowest, rise), trial.x, length * _GROWTH ** (1 + is_level)
             distance = largest(move / reach)
             longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
-            trial = self._corrected(trial, ray, wanted, longest)
-            if (gain := self._gain(trial)) > most:
-                best, most = trial, gain
-            elif (
-                best
-                or distance > 1
-                or not (np.abs(trial.violation) <= self._tolerated + ZERO).all()
-            ):
+            corrected = self._corrected(trial, ray, wanted, longest)
+            if corrected and (gain := self._gain(corrected)) > most:
+                best, most = corrected, gain
+            elif best or distance > 1 or (corrected and self._has_left_the_rows(corrected)):
                 break
             if distance > 1 / self._tol:
                 break
         is_distinct = best is not None and self._size(best.x - here.x, self._tol) > 1
         return best if is_distinct and most > self._noise() else None
 
-    def _corrected(self, trial: Iterate, ray: Ray, wanted: Vector, longest: float) -> Iterate:
+    def _rise(self, trial: Iterate, ray: Ray, wanted: Vector) -> float:
+        """In the objective, with what it will take to give the held rows their wanted values."""
+        of_corrections = (ray.multipliers * ray.held).dot(trial.values - wanted)
+        return float(trial.objective - self._here.objective + of_corrections)
+
+    def _corrected(
+        self, trial: Iterate, ray: Ray, wanted: Vector, longest: float
+    ) -> Iterate | None:
+        """The point, moved back to the held rows; None once it is clear that it will not gain.
+
+        A correction that closes nearly all of the gaps leaves the rise known to a higher order.
+        """
         previous = math.inf
-        for _ in range(_CORRECTIONS):
+        for count in range(_CORRECTIONS):
             size = largest(gaps := np.where(ray.held, trial.values - wanted, 0.0))
-            if (np.abs(gaps) <= self._model.rounding).all() or not size < previous / 2:
+            if not (size < previous / 2 and (np.abs(gaps) > self._model.rounding).any()):
                 break
+            if count and size < _CONVERGING * previous and not self._may_gain(trial, ray, wanted):
+                return None
             trial = trial.moved(trial.x + self._model.correction(gaps, longest), trial.multipliers)
             previous = size
         return trial
+
+    def _may_gain(self, trial: Iterate, ray: Ray, wanted: Vector) -> bool:
+        """Unless it is on the rows already, and has not fallen by half of what would count."""
+        excused = self._excused(np.abs(trial.x - self._here.x))
+        return self._has_left_the_rows(trial) or -self._rise(trial, ray, wanted) > excused / 2
+
+    def _has_left_the_rows(self, trial: Iterate) -> bool:
+        return not (np.abs(trial.violation) <= self._tolerated + ZERO).all()
 
     def _gain(self, trial: Iterate) -> float:
         """The fall in the objective, less what violation, rounding and `tol` can account for."""

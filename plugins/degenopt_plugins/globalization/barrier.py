@@ -88,13 +88,9 @@ class Barrier:
     )
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        barrier, margin = self.barrier, self.margin
-        if context.warm:
-            barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
-        start = InteriorPoint.continuing(iterate, barrier) if self.continues else None
-        if not (start := start or InteriorPoint.near(iterate, margin, context.system)):
+        if not (path := _Path.starting_near(iterate, self, context)):
             return
-        path, tries_newton = _Path(self, start, barrier, context), iterate.form.equalities > 0
+        tries_newton = iterate.form.equalities > 0
         standstill = 0
         while standstill < STANDSTILL:
             path.update_barrier()
@@ -128,6 +124,15 @@ class _Path:
         self.blocked = self._held = self._crawling = 0  # steps in a row
         self._most_multiplier = 1.0
         self._limit_by_subproblem()
+
+    @classmethod
+    def starting_near(cls, iterate: Iterate, hook: Barrier, context: Context) -> "_Path | None":
+        barrier, margin = hook.barrier, hook.margin
+        if context.warm:
+            barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
+        start = InteriorPoint.continuing(iterate, barrier) if hook.continues else None
+        start = start or InteriorPoint.near(iterate, margin, context.system)
+        return start and cls(hook, start, barrier, context)
 
     def update_barrier(self) -> None:
         """By the rule; but after a jam τ rises, and then stays for some steps."""

@@ -16,7 +16,7 @@ class Symmetric:
     """A symmetric matrix of fixed pattern, whose values are given by its upper triangle."""
 
     def __init__(self, upper: sparse.csc_array) -> None:
-        self._lower = Pattern(upper.shape, upper.indptr.copy(), upper.indices.copy())
+        self._lower = Pattern(upper.shape, upper.indptr, upper.indices)
         self.diagonal = upper.indptr[1:] - 1  # each column ends in its diagonal entry
 
     def update(self, values: Vector) -> None:

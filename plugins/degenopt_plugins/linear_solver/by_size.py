@@ -10,6 +10,8 @@ from degenopt_plugins.linear_solver.lapack import Lapack, LapackFactors
 from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 
 _DENSE, _FAST, _PIVOTING = Lapack(), Qdldl(), Feral()
+# Pivots of 10⁻¹¹ can swamp a later one, which then comes out as 0. With √ε they seldom do.
+_SOFTER = Qdldl(1e-8)
 _FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
 _LEAST_PIVOT = 1e-8  # beside its column: feral puts a smaller one off
@@ -56,7 +58,8 @@ class _Watched:
         self._upper, self._primal, self._may_pivot = upper, primal, True
         if self._distrust.lasts() and self._pivot():
             return True
-        if (fast := _FAST.factorize(upper, primal, self._fast)) is None:
+        fast = _FAST.factorize(upper, primal, self._fast)
+        if (fast := fast or _SOFTER.factorize(upper, primal, self._fast)) is None:
             return self._pivot()
         self._current: QdldlFactors | FeralFactors = fast
         self._fast, wanted = fast, upper.shape[0] - primal
