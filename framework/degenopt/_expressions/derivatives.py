@@ -13,7 +13,7 @@ from degenopt._errors import InputError
 from degenopt._expressions import sweeps
 from degenopt._expressions.compiled import Compiled
 from degenopt._expressions.gates import gated
-from degenopt._expressions.graphs import fresh_symbols, simplifying
+from degenopt._expressions.graphs import Stages, dense_vector, finished, fresh_symbols, simplifying
 from degenopt._expressions.vectorized import Vectorized
 
 _FEW_APPLICATIONS = 150  # up to so many, CasADi's loop is faster than NumPy's arrays
@@ -46,24 +46,25 @@ class Derivative:
 
     def __init__(self, function: Any, degree: int, applications: int) -> None:
         self._function, self._degree, self._applications = function, degree, applications
-        with simplifying():
-            inputs = fresh_symbols(function)
-            found = self._differentiated(function(*inputs), inputs)
-            self.rows, self.columns = found.rows, found.columns
-            self._formed = self._as_function(found.inputs, found.values)
-        self.entries = runner(self._formed, applications)
 
-    def is_constant(self, is_weight_fixed: Mask) -> Mask:
-        """Which entries depend on no input but such weights."""
-        formed = self._formed
-        if not (formed.is_a("SXFunction") and self.rows.size):
+    def formed(self, is_weight_fixed: Mask | None) -> Stages[Mask]:
+        """Form it, inside `simplifying`. Returns which entries depend on no input but such weights.
+
+        With None, no constant entries are looked for.
+        """
+        inputs = fresh_symbols(self._function)
+        result = self._function(*inputs)
+        yield
+        inputs, entries, self.rows, self.columns = yield from self._differentiated(result, inputs)
+        yield
+        self.entries = runner(self._as_function(inputs, entries), self._applications)
+        if is_weight_fixed is None or not (isinstance(entries, ca.SX) and self.rows.size):
             return np.zeros(self.rows.size, bool)
-        with simplifying():
-            inputs = fresh_symbols(formed)
-            entries = ca.vec(formed(*inputs).nz[:])
-            if self._degree == 2:
-                inputs[-1] = inputs[-1][(~is_weight_fixed).nonzero()[0].tolist(), 0]
-            return ~np.array(ca.which_depends(entries, ca.vcat(inputs), 1, True), bool)
+        yield
+        if self._degree == 2:
+            inputs = [*inputs[:-1], inputs[-1][(~is_weight_fixed).nonzero()[0].tolist(), 0]]
+        varies = ca.which_depends(ca.vec(entries.nz[:]), ca.vcat(inputs), 1, True)
+        return ~np.array(varies, bool)
 
     def mended(self, found: Vector, *arguments: Vector) -> Vector:
         """The entries, with those that came out NaN or infinite formed again through gates."""
@@ -80,7 +81,9 @@ class Derivative:
             if (graph := gated(simplified)) is None:
                 return None
             result, x, frozen = graph
-            (x, *inputs), values, rows, columns = self._differentiated(result, [x, *frozen])
+            (x, *inputs), values, rows, columns = finished(
+                self._differentiated(result, [x, *frozen])
+            )
             values = ca.vertcat(ca.vec(ca.substitute(values, x, inputs[0]).nz[:]), 0)
             places = {
                 it: at for at, it in enumerate(zip(rows.tolist(), columns.tolist(), strict=True))
@@ -89,18 +92,21 @@ class Derivative:
             values = values[[places.get(it, rows.size) for it in wanted]]
             return runner(self._as_function(inputs, values), self._applications)
 
-    def _differentiated(self, result: Any, inputs: list[Any]) -> sweeps.Entries:
+    def _differentiated(self, result: Any, inputs: list[Any]) -> Stages[sweeps.Entries]:
         x, is_looped = inputs[0], self._applications == 1 and isinstance(result, ca.SX)
         size = self._function.n_instructions() if is_looped else 0
         if self._degree == 1:
-            return sweeps.jacobian(result, inputs, size)
+            return (yield from sweeps.jacobian(result, inputs, size))
         weights = type(x).sym("weights", result.numel())
-        gradient = ca.densify(ca.gradient(ca.dot(weights, result), x))
+        gradient = dense_vector(ca.gradient(ca.dot(weights, result), x))
+        yield
         _require_room(gradient, x, self._applications)
-        return sweeps.jacobian(gradient, [*inputs, weights], size, is_upper=True)
+        yield
+        return (yield from sweeps.jacobian(gradient, [*inputs, weights], size, is_upper=True))
 
     def _as_function(self, inputs: list[Any], entries: Any) -> Any:
-        return ca.Function("derivative", inputs, [entries], {"cse": self._applications > 1})
+        options = [{"cse": True}] if self._applications > 1 else []
+        return ca.Function("derivative", inputs, [entries], *options)
 
 
 def _require_room(gradient: Any, x: Any, applications: int) -> None:

@@ -6,11 +6,15 @@ Derivatives come from a simplified copy, which is the same function wherever the
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
+
+T = TypeVar("T")
+Stages = Generator[None, None, T]
+"""Work on a graph that pauses between CasADi's long calls, so that a time limit can stop it."""
 
 _SWITCH = threading.RLock()  # CasADi has one setting for the whole process
 
@@ -34,6 +38,21 @@ def as_written() -> AbstractContextManager[None]:
 def simplifying() -> AbstractContextManager[None]:
     """Inside, CasADi's rules apply, whatever the host program has chosen."""
     return _simplification(True)
+
+
+def finished(stages: Stages[T]) -> T:
+    """The result of all stages, without a pause."""
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+
+def dense_vector(expression: Any) -> Any:
+    """With an entry in each place. Asking is far quicker than CasADi's overloaded `densify`."""
+    return expression if expression.is_dense() else ca.densify(expression)
 
 
 def power(base: Any, exponent: Any) -> Any:

@@ -5,6 +5,7 @@ such term.
 """
 
 import math
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from degenopt._arrays import Indices, Mask, Vector, is_small, largest
 from degenopt._expressions.derivatives import Derivative, order, runner
-from degenopt._expressions.graphs import as_written
+from degenopt._expressions.graphs import Stages, as_written, simplifying
 from degenopt._lazy import shallow_copy
 from degenopt._model.oracle import Derivatives
 from degenopt._patterns import CONSTANT, AffineMap, Assembly
@@ -84,6 +85,7 @@ class Separable:
         self.n, self.m, self.parameters = n, constants.size - 1, tuple[Vector, ...]()
         self._constants, self._linear, self._blocks = constants, linear, blocks
         self._is_split, self._listed = is_split, dict[int, _Listed]()
+        self._begun: dict[int, Stages[None]] = {}
         self._calls, self._size = [], n  # the numbers are x, and then the blocks' results
         for block in blocks:
             part = slice(self._size, self._size + block.rows.size)
@@ -137,21 +139,35 @@ class Separable:
 
     def built(self, degree: int) -> _Listed:
         """The first or the second derivatives."""
-        if degree not in self._listed:
-            self._listed[degree] = self._list(degree)
+        self.build(degree, math.inf)
         return self._listed[degree]
 
-    def _list(self, degree: int) -> _Listed:
+    def build(self, degree: int, deadline: float) -> bool:
+        """Work on them until the deadline, and say whether they are ready. A later call goes on."""
+        if degree not in self._listed:
+            with simplifying():
+                while degree not in self._listed and time.monotonic() < deadline:
+                    stages = self._begun.pop(degree, None) or self._list(degree)
+                    if next(stages, True) is None:  # an error leaves none to go on with
+                        self._begun[degree] = stages
+        return degree in self._listed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_begun": {}}
+
+    def _list(self, degree: int) -> Stages[None]:
         m, n, size = self.m, self.n, 0
         calls: list[_Call] = []
         entries = list(self._linear_slopes()) if degree == 1 else [_NO_ENTRIES]
         for block in self._blocks:
             derivative = Derivative(block.function, degree, block.applications)
+            is_objective = (block.rows == m).all(axis=1)  # whose weight is always 1
+            has_constants = not self._is_split or (degree == 2 and is_objective.all())
+            is_constant = yield from derivative.formed(is_objective if has_constants else None)
             rows, columns, factors, is_twice = _places(block, derivative, degree)
             sources = size + np.arange(rows.size)
             call = _call(block, derivative.entries, slice(size, size + rows.size), derivative)
-            if not self._is_split or (degree == 2 and (block.rows == m).all()):
-                is_constant = derivative.is_constant((block.rows == m).all(axis=1))
+            if has_constants and is_constant.any():
                 is_constant = _for_each(block, is_constant)
                 sources[is_constant] = CONSTANT
                 factors = factors * np.where(is_constant, self._anywhere(call, degree), 1.0)
@@ -163,7 +179,7 @@ class Separable:
                 entries.append(tuple(it[is_twice] for it in (columns, rows, sources, factors)))
         shape = (m + 1 if degree == 1 else n), n
         joined = map(np.concatenate, zip(*entries, strict=True))
-        return _Listed(calls, size, Assembly(shape, is_small(n, m), *joined))
+        self._listed[degree] = _Listed(calls, size, Assembly(shape, is_small(n, m), *joined))
 
     def _linear_slopes(self) -> Iterator[tuple[Vector, ...]]:
         """With a zero for each variable in the objective's row, which is stored whole."""

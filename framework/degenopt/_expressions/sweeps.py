@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from degenopt._arrays import Indices, Mask
+from degenopt._arrays import Indices, Mask, distinct
+from degenopt._expressions.graphs import Stages
 
 _FEW_SWEEPS = 100  # with no more rows or columns than this, any choice of sweeps is quick
 # Sweeps are written out as one graph, which skips their zeros. But that takes about a second and
@@ -31,7 +32,9 @@ class Entries(NamedTuple):
     columns: Indices
 
 
-def jacobian(expression: Any, inputs: list[Any], size: int, is_upper: bool = False) -> Entries:
+def jacobian(
+    expression: Any, inputs: list[Any], size: int, is_upper: bool = False
+) -> Stages[Entries]:
     """By the first of the `inputs`; with `is_upper`, only that triangle.
 
     `size` counts the expression's operations, or is 0 if the result must be written out.
@@ -47,28 +50,34 @@ def jacobian(expression: Any, inputs: list[Any], size: int, is_upper: bool = Fal
         return Entries(inputs, matrix, *_places(matrix.sparsity()))
 
     rows, columns = _places(_pattern(expression, x))
+    yield
     is_long, plans = _long_rows(rows, columns, expression.numel()), []
     for is_reverse in (False, True):
         chosen = (is_long[rows] == is_reverse).nonzero()[0]
         if (is_wanted := (rows[chosen] <= columns[chosen]) | (not is_upper)).any():
-            seeded, found = (rows[chosen], columns[chosen])[:: 1 if is_reverse else -1]
-            shape = (x.numel(), expression.numel())[:: 1 if is_reverse else -1]
+            own, own_rows = distinct(rows[chosen])  # a sweep then passes only their operations
+            seeded, found = (own_rows, columns[chosen])[:: 1 if is_reverse else -1]
+            shape = (x.numel(), own.size)[:: 1 if is_reverse else -1]
             seeds, places = _seeds(found, seeded, shape)
-            plans.append((is_reverse, seeds, places[is_wanted], chosen[is_wanted]))
+            plans.append(
+                (is_reverse, expression[own.tolist()], seeds, places[is_wanted], chosen[is_wanted])
+            )
 
-    is_looped = are_too_many(sum(seeds.size2() for _, seeds, _, _ in plans))
+    yield
+    is_looped = are_too_many(sum(seeds.size2() for _, _, seeds, _, _ in plans))
     outer = [ca.MX.sym("in", it.numel()) for it in inputs] if is_looped else inputs
     parts = [type(outer[0])(0, 1)]
-    for is_reverse, seeds, places, _ in plans:
+    for is_reverse, part, seeds, places, _ in plans:
         if is_looped:
             seed = type(x).sym("seed", seeds.size1())
-            product = ca.densify(ca.jtimes(expression, x, seed, is_reverse))
+            product = ca.densify(ca.jtimes(part, x, seed, is_reverse))
             sweep = ca.Function("sweep", [*inputs, seed], [product])
             results = sweep.map("sweeps", "serial", seeds.size2(), range(len(inputs)), [])(
                 *outer, seeds
             )
         else:
-            results = ca.densify(ca.jtimes(expression, x, type(x)(seeds), is_reverse))
+            results = ca.densify(ca.jtimes(part, x, type(x)(seeds), is_reverse))
+        yield
         parts.append(ca.vec(results)[places.tolist()])
     order = np.concatenate([np.zeros(0, np.intp), *(chosen for *_, chosen in plans)])
     return Entries(outer, ca.vcat(parts), rows[order], columns[order])
@@ -96,7 +105,8 @@ def _pattern(expression: Any, x: Any, directions: Any = None) -> Any:
 
 def _places(pattern: Any) -> tuple[Indices, Indices]:
     starts = np.array(pattern.colind(), np.intp)
-    return np.array(pattern.row(), np.intp), np.arange(starts.size - 1).repeat(np.diff(starts))
+    columns = np.arange(starts.size - 1).repeat(starts[1:] - starts[:-1])
+    return np.array(pattern.row(), np.intp), columns
 
 
 def _long_rows(rows: Indices, columns: Indices, count: int) -> Mask:

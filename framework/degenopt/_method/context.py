@@ -220,7 +220,9 @@ class Context:
     def scaled(self, start: Iterate, scaler: Scaler, stated: Vector | None = None) -> Iterate:
         """The run's first iterate from an unscaled one. For `solve` and its kind."""
         self._scaler = scaler
-        return scaler.scaled(start, stated, self.warm) if start.is_finite else start
+        return (
+            scaler.scaled(start, stated, self.warm) if start.is_finite and self.time_left else start
+        )
 
     @property
     def time_left(self) -> float:

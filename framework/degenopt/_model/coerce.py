@@ -91,7 +91,7 @@ def limit(name: str, value: Any, size: int, absent: float) -> Vector:
         value = [absent if entry is None else entry for entry in value]
     array = vector(name, absent if value is None else value)
     array = np.full(size, array[0]) if array.size == 1 else vector(name, array, size)
-    for at in (np.isnan(array) | (array == -absent)).nonzero()[0][:1]:
+    for at in (~(array > -np.inf if absent > 0 else array < np.inf)).nonzero()[0][:1]:
         raise InputError(f"{name}[{at}] is {array[at]}; use {absent} for no limit")
     array[array >= INFINITE if absent > 0 else array <= -INFINITE] = absent
     return array

@@ -30,6 +30,9 @@ class Oracle(Protocol):
     def curvatures(self, x: Vector, weights: Vector) -> Derivatives:
         """The Hessian of f + y·c. The weights are y followed by 1."""
 
+    def build(self, degree: int, deadline: float) -> bool:
+        """Prepare the first or second derivatives until a deadline; False if that came first."""
+
 
 def oracle_of(problem: Problem) -> Oracle:
     """That of its expressions, if it has such and none of its functions has been replaced."""
@@ -53,6 +56,9 @@ class Called:
 
     def curvatures(self, x: Vector, weights: Vector) -> Derivatives:
         return self.listed(self._problem.hessian(x, weights[:-1]))
+
+    def build(self, degree: int, deadline: float) -> bool:
+        return True
 
     def listed(self, matrix: Matrix, *last_row: Vector) -> Derivatives:
         """A matrix as its own entries. The assembly stays the same while the pattern does."""

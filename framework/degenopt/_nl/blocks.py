@@ -7,11 +7,14 @@ import casadi as ca
 import numpy as np
 
 from degenopt._arrays import Indices, Vector, distinct
+from degenopt._expressions.graphs import dense_vector
 from degenopt._expressions.separable import Block
 from degenopt._nl.expressions import CONSTANT, VARIABLE, Expressions, build
 from degenopt._nl.records import spans
 from degenopt._nl.segments import Segments
 from degenopt._nl.terms import Terms
+
+_FEW_VARIABLES = 30  # whose symbols are made at once, needed or not: that takes a third of the time
 
 
 def shape_block(expressions: Expressions, terms: Terms) -> Block:
@@ -36,7 +39,7 @@ def shape_block(expressions: Expressions, terms: Terms) -> Block:
     )
     symbols = [variables, constants[0]] if inputs[CONSTANT] else [variables]
     return Block(
-        ca.Function("values", symbols, [ca.densify(term)]),
+        ca.Function("values", symbols, [dense_vector(term)]),
         indices.astype(np.intp).reshape(-1, terms.nodes.size),
         terms.rows[None],
         terms.factors[None],
@@ -50,6 +53,10 @@ class Remainder:
     def __init__(self, model: Segments) -> None:
         self._model, self._n = model, model.header.variables
         self._symbols: dict[int, Any] = defaultdict(lambda: ca.SX.sym("x"))
+        self._whole = None
+        if self._n <= _FEW_VARIABLES:
+            self._whole = ca.SX.sym("x", self._n)
+            self._symbols.update(enumerate(self._whole.nonzeros()))
         self._constants: dict[float, Any] = {}
         self._defined: dict[int, Any] = {}
         self._terms: list[Any] = []
@@ -101,9 +108,9 @@ class Remainder:
     def blocks(self) -> list[Block]:
         if not self._terms:
             return []
-        variables = _stacked(list(self._symbols.values()))
+        variables = _stacked(list(self._symbols.values())) if self._whole is None else self._whole
         indices, rows = (np.array(list(it), np.intp) for it in (self._symbols, self._rows))
-        terms, factors = ca.densify(_stacked(self._terms)), np.array(self._factors)
+        terms, factors = dense_vector(_stacked(self._terms)), np.array(self._factors)
         if self._defined:  # terms that share one have many more derivatives than their sum has
             rows, sums = distinct(rows)
             pattern = ca.Sparsity(rows.size, sums.size, range(sums.size + 1), sums.tolist())

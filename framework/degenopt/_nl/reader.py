@@ -41,9 +41,9 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
     if objective not in (None, *range(max(header.objectives, 1))):
         raise InputError(f"{path} has {header.objectives} objectives, so none at index {objective}")
     with np.errstate(all="ignore"):
-        model = Segments(header, scan())
-        variable_names = _names(path.with_suffix(".col"), header.variables, 0)
-        row_names = _names(path.with_suffix(".row"), header.constraints, header.objectives)
+        model, stem = Segments(header, scan()), os.path.splitext(path)[0]
+        variable_names = _names(f"{stem}.col", header.variables, 0)
+        row_names = _names(f"{stem}.row", header.constraints, header.objectives)
         try:
             with as_written():
                 return file_problem(model, objective, variable_names, row_names)
@@ -51,10 +51,11 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
             raise InputError(f"{path}: {error}") from None
 
 
-def _names(path: Path, count: int, objectives: int) -> list[str] | None:
+def _names(path: str | Path, count: int, objectives: int) -> list[str] | None:
     """The first `count` names in a file. In a .row file the objectives' names may follow."""
-    if not path.exists():
+    if not os.path.exists(path):
         return None
+    path = Path(path)
     names = [name for line in re.split("[\r\n]", read_text(path)) if (name := line.strip())]
     if not names:  # as Pyomo leaves the file when it is not asked for names
         return None

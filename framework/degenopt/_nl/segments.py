@@ -148,6 +148,8 @@ class Segments:
         self.expressions = Expressions(records, starts[chosen], self._stops[chosen], known_from)
 
     def _linear(self, tag: str, rows: int) -> Entries:
+        if ord(tag) not in self._present:
+            return _NO_ENTRIES
         heads, stops = self._segments(tag)
         numbers, counts = self._records.fields(heads, "ii")
         self._claim(tag, heads, numbers, 0, rows)

@@ -74,6 +74,8 @@ def _constant_factors(expressions: Expressions) -> tuple[Indices, Indices]:
     """The nodes that multiply or divide by a constant, and those constants' nodes."""
     codes, ends = expressions.codes, expressions.ends
     nodes = ((codes == TIMES) | (codes == DIVIDE)).nonzero()[0]
+    if not nodes.size:
+        return nodes, nodes
     is_first = (codes[nodes] == TIMES) & (codes[nodes + 1] == CONSTANT)
     constants = np.where(is_first, nodes + 1, ends[nodes + 1])
     sizes = np.abs(expressions.values[constants])

@@ -17,6 +17,7 @@ from degenopt._verdict.verdict import Verdict
 
 _HUGE = 1e5  # a multiplier of this relative size suggests that none exists
 _NAMED = 4  # constraints in one message
+_MENTIONED = 1e-3  # a violation, beside the largest, that is worth a word
 _STOPS = {
     Status.ITERATION_LIMIT: "Reached the iteration limit",
     Status.TIME_LIMIT: "Reached the time limit",
@@ -82,13 +83,14 @@ def _in_words(members: Sequence[Member], problem: Problem) -> str:
     return f"{_listed(limits + equalities)} cannot hold" + " together" * (len(members) > 1)
 
 
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - _NAMED} more" if len(items) > _NAMED else ""
-    return ", ".join(items[:_NAMED]) + more
+def _listed(items: list[str], count: int | None = None) -> str:
+    """The first few of `count` items."""
+    more = (count or len(items)) - _NAMED
+    return ", ".join(items[:_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _violated(iterate: Iterate) -> str:
-    sizes = np.abs(iterate.violation)
-    rows = [row for row in np.argsort(-sizes, kind="stable") if sizes[row] > 1e-3 * sizes.max()]
-    amounts = sizes / iterate.form.user_factors
-    return _listed([f"{iterate.form.names[row]} (by {amounts[row]:.3g})" for row in rows])
+    sizes, names = np.abs(iterate.violation), iterate.form.names
+    count = np.count_nonzero(sizes > _MENTIONED * largest(sizes))
+    amounts, rows = sizes / iterate.form.user_factors, np.argsort(-sizes, kind="stable")
+    return _listed([f"{names[it]} (by {amounts[it]:.3g})" for it in rows[:count][:_NAMED]], count)

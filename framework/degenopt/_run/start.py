@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import Mask, Matrix, Vector, entries, largest, nonzeros, row_sizes
 from degenopt._errors import InputError, UndefinedError
 from degenopt._form.iterate import HUGE, Iterate
+from degenopt._form.standard import HessianSource
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
@@ -44,6 +45,9 @@ def first_iterate(
     iterate = Iterate.at(problem, x, multipliers, bound_multipliers)
     if context is not None:
         iterate.form.hessian_source = context.hessian_source(problem)
+        if context.budget.deadline < np.inf and not _has_built_hessian(iterate, context):
+            context.budget.is_spent = True
+            iterate.form.hessian_source = HessianSource(lambda it: it.form.zero_hessian, False)
         if not iterate.is_finite and context.budget.is_spent:
             return iterate
     # A start that solves the equations is too good to give up for one derivative at a bound.
@@ -68,6 +72,15 @@ def first_iterate(
     if iterate.form.knows_curvature and not problem.is_trusted:
         _require_symmetry(iterate.hessian)
     return iterate
+
+
+def _has_built_hessian(start: Iterate, context: Context) -> bool:
+    """Build it within the time limit, if the run is going to ask for it."""
+    form = start.form
+    is_asked = form.knows_curvature and not getattr(context.hessian_model, "is_differenced", False)
+    if not is_asked or form.stated.oracle.build(2, -np.inf) or start.has_no_objective:
+        return True
+    return form.stated.oracle.build(2, context.budget.deadline)
 
 
 def _for_one_run(problem: Problem, context: Context) -> Problem:

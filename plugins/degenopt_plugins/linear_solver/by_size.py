@@ -9,9 +9,14 @@ from degenopt_plugins.linear_solver.feral import Feral, FeralFactors
 from degenopt_plugins.linear_solver.lapack import Lapack, LapackFactors
 from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 
-_DENSE, _FAST, _PIVOTING = Lapack(), Qdldl(), Feral()
-# Pivots of 10⁻¹¹ can swamp a later one, which then comes out as 0. With √ε they seldom do.
-_SOFTER = Qdldl(1e-8)
+
+class _WithSofterRows(Qdldl):
+    """A row's pivot of 10⁻¹¹ can swamp a later one, which comes out as 0. With √ε it seldom does."""
+
+    _least_softness = 1e-8
+
+
+_DENSE, _FAST, _SOFTER, _PIVOTING = Lapack(), Qdldl(), _WithSofterRows(), Feral()
 _FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
 _LEAST_PIVOT = 1e-8  # beside its column: feral puts a smaller one off

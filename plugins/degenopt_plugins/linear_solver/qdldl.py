@@ -20,13 +20,18 @@ class Qdldl:
 
     regularization: float = parameter(1e-11, "(0, 1)")
 
+    @property
+    def _least_softness(self) -> float:
+        return self.regularization
+
     def factorize(
         self, upper: Matrix, primal: int, previous: Factorization | None
     ) -> "QdldlFactors | None":
         if isinstance(upper, np.ndarray):  # its pattern is that of today's nonzeros
             upper, previous = compressed(upper), None
         factors = previous if isinstance(previous, QdldlFactors) else QdldlFactors(upper)
-        return factors if factors.update(upper.data, primal, self.regularization) else None
+        is_regular = factors.update(upper.data, primal, self.regularization, self._least_softness)
+        return factors if is_regular else None
 
 
 class QdldlFactors:
@@ -41,14 +46,14 @@ class QdldlFactors:
         self._matrix = Symmetric(upper)
         self.negatives, self.residual = 0, 0.0
 
-    def update(self, values: Vector, primal: int, regularization: float) -> bool:
+    def update(self, values: Vector, primal: int, shift: float, least_softness: float) -> bool:
         import qdldl
 
         self._matrix.update(values)
         diagonal = values[self._matrix.diagonal]
-        diagonal[:primal] += regularization
-        self._dual, self._regularization = diagonal[primal:].copy(), regularization
-        np.minimum(self._dual, -regularization, out=diagonal[primal:])
+        diagonal[:primal] += shift
+        self._dual, self._least_softness = diagonal[primal:].copy(), least_softness
+        np.minimum(self._dual, -least_softness, out=diagonal[primal:])
         self._upper.data[:] = values
         self._upper.data[self._matrix.diagonal] = diagonal
         try:
@@ -65,7 +70,7 @@ class QdldlFactors:
     @property
     def softened_rows(self) -> bool:
         """Whether the regularization is more than some row's own softness."""
-        return bool((self._dual > -self._regularization).any())
+        return bool((self._dual > -self._least_softness).any())
 
     def solve(self, rhs: Vector) -> Vector:
         solution, self.residual = self._matrix.solve(self._solver.solve, rhs)
