@@ -26,11 +26,9 @@ def is_small(variables: int, constraints: int) -> bool:
 def largest(vector: Vector) -> float:
     """The maximum norm: zero for an empty vector, NaN if an entry is NaN."""
     if vector.size <= _SHORT:
-        size: float = dlange("M", vector)
-        return size
+        return dlange("M", vector)  # type: ignore[no-any-return]
     sizes = np.abs(vector)
-    size = sizes.item(sizes.argmax())
-    return size
+    return float(sizes.item(sizes.argmax()))
 
 
 def generic(size: int, seed: int = 0) -> Vector:
@@ -63,7 +61,7 @@ def entries(matrix: Matrix) -> Vector:
 
 def rows_of(matrix: sparse.csr_array) -> Indices:
     """The row of each stored entry."""
-    if pattern := getattr(matrix, "pattern", None):
+    if (pattern := getattr(matrix, "pattern", None)) and pattern.columns is matrix.indices:
         return pattern.rows  # type: ignore[no-any-return]
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from degenopt._arrays import Matrix, Vector
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
+from degenopt._form.kkt import Analysis
 from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._method.context import Context
 from degenopt._model import coerce
@@ -68,7 +69,10 @@ def check_optimality(
         if multipliers is None:
             multipliers = _estimated(tightened(problem, point, tol), point, tol)
         y = coerce.finite_vector("multipliers", multipliers, problem.m)
-        return judge_any(conditions_at(problem, point, y, tol), tol, use_hessian, own_system())[0]
+        system = own_system(analysis := Analysis())
+        verdict, _ = judge_any(conditions_at(problem, point, y, tol), tol, use_hessian, system)
+    analysis.release()
+    return verdict
 
 
 def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse._sparsetools import coo_matvec, csc_matvec, csr_matvec
 
 from degenopt._arrays import Indices, Matrix, Vector, distinct, maxima, totals
+from degenopt._errors import InputError
 from degenopt._lazy import once
 
 CONSTANT = -1
@@ -22,7 +23,7 @@ _MANY = 100_000  # indices, from which half the memory is worth the cast that Nu
 
 
 def _narrowed(*arrays: Indices) -> tuple[Indices, ...]:
-    """Index arrays of one type, as the kernels need them: 32 bits if they are long and that fits."""
+    """Index arrays of one type, as the kernels need them: 32 bits if they are long and fit."""
     kind: type = np.intp
     if arrays[-1].size > _MANY and max(it.max() for it in arrays) < 2**31 - 1:
         kind = np.int32
@@ -44,6 +45,11 @@ class _Patterned:
                 return product
         return self @ other
 
+    def eliminate_zeros(self: Any) -> None:
+        """SciPy would write into the index arrays, which others share."""
+        self.indptr, self.indices, self.pattern = self.indptr.copy(), self.indices.copy(), None
+        super().eliminate_zeros()  # type: ignore[misc]
+
 
 class _ByRows(_Patterned, sparse.csr_array):  # type: ignore[misc]
     _kernel = csr_matvec
@@ -58,8 +64,16 @@ class Pattern:
 
     Attributes
     ----------
+    starts, rows, columns
+        Where each row's entries begin, as CSR's `indptr`; and the place of each stored entry.
     derived
         What others have worked out from this pattern, and want to find again.
+
+    Examples
+    --------
+    >>> pattern = Pattern.of(sparse.csr_array([[1.0, 0.0], [2.0, 3.0]]))
+    >>> pattern.matrix(np.array([4.0, 5.0, 6.0])).dot(np.ones(2))
+    array([ 4., 11.])
     """
 
     def __init__(
@@ -70,6 +84,10 @@ class Pattern:
         if starts is not None and columns is not None:
             self.is_dense, self.size = False, columns.size
             self.starts, self.columns = _narrowed(starts, columns)
+            is_inside = not columns.size or 0 <= columns.min() <= columns.max() < shape[1]
+            is_rising = starts.size == shape[0] + 1 and not (starts[1:] < starts[:-1]).any()
+            if not (is_inside and is_rising and starts[0] == 0 and starts[-1] == columns.size):
+                raise InputError(f"starts and columns are not those of a matrix of shape {shape}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pattern, (self.shape, *(() if self.is_dense else (self.starts, self.columns)))
@@ -96,7 +114,9 @@ class Pattern:
         """That of an array or a CSR matrix; the `likely` one itself if it is the same."""
         if isinstance(matrix, np.ndarray):
             return Pattern.full(matrix.shape)
-        if own := getattr(matrix, "pattern", None):
+        if getattr(matrix, "format", None) != "csr":
+            raise InputError(f"a pattern is that of an array or a CSR matrix, got {matrix!r:.60}")
+        if (own := getattr(matrix, "pattern", None)) and own.columns is matrix.indices:
             return own  # type: ignore[no-any-return]
         if likely is not None and likely.fits(matrix):
             return likely
@@ -146,16 +166,19 @@ class Pattern:
         """It shares `values`, and its index arrays with all others of this pattern."""
         if self.is_dense:
             return values.reshape(self.shape)
-        matrix = _ByRows.__new__(_ByRows)
-        matrix.__dict__ = {**self._by_rows, "data": values}
-        return matrix
+        return self._filled(_ByRows, self._by_rows, values)
 
     def transposed(self, values: Vector) -> Matrix:
         """The transpose of `matrix(values)`; in CSC format if it is sparse."""
         if self.is_dense:
             return values.reshape(self.shape).T
-        matrix = _ByColumns.__new__(_ByColumns)
-        matrix.__dict__ = {**self._by_columns, "data": values}
+        return self._filled(_ByColumns, self._by_columns, values)
+
+    def _filled(self, kind: type, attributes: dict[str, Any], values: Vector) -> Matrix:
+        if values.shape != (self.size,):
+            raise InputError(f"the pattern has {self.size} entries, got shape {values.shape}")
+        matrix: Any = object.__new__(kind)
+        matrix.__dict__ = {**attributes, "data": values}
         return matrix
 
     @once
@@ -189,7 +212,7 @@ class Pattern:
 
     @once
     def _on_diagonal(self) -> Indices:
-        return (self.rows == self.columns).nonzero()[0]
+        return np.flatnonzero(self.rows == self.columns)
 
     def outer(self, of_rows: Vector, of_columns: Vector) -> Vector:
         """For each stored entry, the product of its row's factor and its column's."""

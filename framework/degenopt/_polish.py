@@ -64,6 +64,7 @@ def polish(
         error, given = min(((_error(it, tol), it) for it in (given, start)), key=itemgetter(0))
         if not result.kkt_error <= max(error, tol * result.success) or _has_wandered(given, result):
             result = Driver(given, context, 0).keep_start(result)
+    context.analysis.release()
     warn_of_idle(components, context)
     return result
 

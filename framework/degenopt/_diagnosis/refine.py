@@ -16,6 +16,7 @@ from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
 from degenopt._form.values import Stabilization, Step
 from degenopt._method.context import Context
+from degenopt._method.stagnation import Stagnation
 from degenopt._run.multipliers import with_good_multipliers
 from degenopt._verdict.conditions import Conditions
 
@@ -167,16 +168,14 @@ def _newton(iterate: Iterate, context: Context) -> Iterator[Iterate]:
 
 
 def _best_of(steps: Iterator[Iterate], start: Iterate, radius: float) -> Iterate:
-    best, idle = start, 0
+    best, stagnation = start, Stagnation(_PROGRESS_RATIO, residual(start))
     rounding = _LEAST_RESIDUAL * max(1.0, largest(start.x), largest(start.multipliers))
     for iterate in islice(steps, _MOST_STEPS if residual(start) > rounding else 0):
         moved = _distance(iterate.x, start.x)
-        if moved <= radius and residual(iterate) < residual(best):
-            if residual(iterate) <= _PROGRESS_RATIO * residual(best):
-                idle = 0
-            best = iterate
-        idle += 1
+        error = residual(iterate) if moved <= radius else np.inf
+        stagnation.note(error)
+        best = iterate if error < residual(best) else best
         patience = _PATIENCE_WHEN_SHARP if residual(best) <= _SHARP_RESIDUAL else _PATIENCE
-        if residual(best) <= rounding or moved > _ASTRAY * radius or idle > patience:
+        if residual(best) <= rounding or moved > _ASTRAY * radius or stagnation.idle >= patience:
             break
     return best

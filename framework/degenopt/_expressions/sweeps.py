@@ -57,7 +57,7 @@ def jacobian(
         if (is_wanted := (rows[chosen] <= columns[chosen]) | (not is_upper)).any():
             own, own_rows = distinct(rows[chosen])  # a sweep then passes only their operations
             seeded, found = (own_rows, columns[chosen])[:: 1 if is_reverse else -1]
-            shape = (x.numel(), own.size)[:: 1 if is_reverse else -1]
+            shape = (x.numel(), own.size) if is_reverse else (own.size, x.numel())
             seeds, places = _seeds(found, seeded, shape)
             plans.append(
                 (is_reverse, expression[own.tolist()], seeds, places[is_wanted], chosen[is_wanted])

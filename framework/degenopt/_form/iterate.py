@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Matrix, Vector, largest, magnitudes
+from degenopt._arrays import Matrix, Vector, entries, largest, magnitudes
 from degenopt._form.evaluation import Evaluation, RescaledEvaluation
 from degenopt._form.standard import StandardForm
 from degenopt._lazy import once, set_by
@@ -175,8 +175,6 @@ class Iterate:
     def exact_hessian(self) -> Matrix:
         """The problem's own L_zz(z, λ), whatever the run's model is."""
         form = self.form
-        if self.multipliers.shape != (form.rows,):
-            form.checked(self.multipliers)
         return form.hessian_from(self.stated.curvatures(form.weights(self.multipliers)))
 
     @once
@@ -201,7 +199,7 @@ class Iterate:
             return False
         if not self.form.knows_curvature:
             return True
-        return largest(self.hessian if self.form.small else self.hessian.data) < HUGE
+        return largest(self.hessian if self.form.small else entries(self.hessian)) < HUGE
 
     @once
     def has_no_objective(self) -> bool:

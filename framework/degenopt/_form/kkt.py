@@ -5,7 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, dense
+from degenopt._arrays import Indices, Matrix, Vector, dense
+from degenopt._errors import InputError
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._patterns import AffineMap, Pattern
 
@@ -61,6 +62,10 @@ class KKTMatrix:
     (True, array([ 1.,  1., -1.]))
     """
 
+    _condensed: tuple[Indices, Vector] | None  # the rows that stay; the others over softness
+    _low_rank: SparsePlusLowRank | None
+    _diagonal: slice | Indices  # where the shift goes among the entries
+
     def __init__(self, solver: LinearSolver, analysis: "Analysis | None" = None) -> None:
         self._solver, self._analysis = solver, analysis or Analysis()
         self._layout: _Layout | None = None
@@ -69,8 +74,11 @@ class KKTMatrix:
 
     def load(self, hessian: Matrix | None, jacobian: Matrix, softness: Vector) -> None:
         """H, which may be None for 0; and A, which is the first rows, one for each softness."""
+        rows, n = jacobian.shape
+        if softness.size > rows or (hessian is not None and hessian.shape != (n, n)):
+            raise InputError(f"a {rows}×{n} jacobian needs H {n}×{n}, and up to {rows} softnesses")
         self._given, self._condensed, self._low_rank = (hessian, jacobian, softness), None, None
-        if jacobian.__class__ is np.ndarray:
+        if jacobian.__class__ is np.ndarray or not sparse.issparse(jacobian):
             self._load_dense(hessian, jacobian, softness)
         else:
             self._load_sparse(hessian, jacobian, softness)
@@ -161,7 +169,7 @@ class KKTMatrix:
         if self._low_rank is not None:
             factors = _Updated(factors, self._low_rank, size)
         self._factors = factors
-        return factors.negatives - (size - self._primal)
+        return int(factors.negatives - size + self._primal)
 
 
 class _Slot:
@@ -199,8 +207,9 @@ class Analysis:
     def release(self) -> None:
         for solver, layout, slot in self._slots:
             if slot.factors is not None:
-                spare = {id(solver): (solver, slot.factors)}  # keeping the solver keeps its id
-                layout.spare = dict(list(layout.spare.items())[-1:]) | spare
+                for older in list(layout.spare)[:-1]:
+                    layout.spare.pop(older, None)
+                layout.spare[id(solver)] = solver, slot.factors  # the solver keeps its id unique
             slot.owner = slot.factors = None
         self._slots = []
 

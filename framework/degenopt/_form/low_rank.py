@@ -35,7 +35,7 @@ class SparsePlusLowRank:
 
     def dot(self, other: Vector) -> Vector:
         signed = self.factors.T * self.signs
-        return np.asarray(self.base @ other + signed.dot(self.factors.dot(other)))
+        return np.asarray(self.base.dot(other) + signed.dot(self.factors.dot(other)))
 
     __matmul__ = dot
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from degenopt._arrays import Matrix, Vector, entries, magnitudes
+from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis, KKTMatrix, LinearSolver
 from degenopt._form.low_rank import SparsePlusLowRank
@@ -27,19 +28,25 @@ class NewtonSystem:
     the `KKTMatrix` of the iterate's H and J, with the bounds' rows eliminated into its diagonal.
     """
 
+    _iterate: Iterate
+    _softness: Vector
+    _is_loaded = False
+
     def __init__(self, solver: LinearSolver, analysis: Analysis | None = None) -> None:
         self._matrix, self._last_shift = KKTMatrix(solver, analysis), 0.0
 
     def factorize(self, iterate: Iterate, softness: Vector, shift: float | Vector = 0.0) -> bool:
         """Factorize K, and say whether H + shift·I + Jᵀ·diag(softness)⁻¹·J is positive definite."""
-        form = iterate.form
-        if softness.shape != (form.rows,):
-            raise ValueError(f"softness must have {form.rows} entries, got {softness.shape}")
-        self._iterate, self._softness, self._shift = iterate, softness, shift
-        self._bound_weights = np.reciprocal(softness[form.general :], dtype=float)
-        self._signed_weights = form.bound_signs * self._bound_weights
-        self._diagonal = form.stated.rows.onto_diagonal(self._bound_weights)
-        self._matrix.load(iterate.hessian, iterate.jacobian, softness[: form.general])
+        if not (self._is_loaded and softness is self._softness and iterate is self._iterate):
+            form = iterate.form
+            if softness.shape != (form.rows,):
+                raise InputError(f"softness must have {form.rows} entries, got {softness.shape}")
+            self._iterate, self._softness = iterate, softness
+            self._bound_weights = 1.0 / softness[form.general :]
+            self._signed_weights = form.bound_signs * self._bound_weights
+            self._diagonal = form.stated.rows.onto_diagonal(self._bound_weights)
+            self._matrix.load(iterate.hessian, iterate.jacobian, softness[: form.general])
+        self._shift, self._is_loaded = shift, False
         is_zero = shift.__class__ is float and not shift
         return self._matrix.factorize(self._diagonal if is_zero else self._diagonal + shift)
 
@@ -50,8 +57,9 @@ class NewtonSystem:
         """
         least = self._shift
         for shift in shifts:
-            self._shift = shift if shares is None else np.maximum(shares * shift, least)
-            if self._matrix.factorize(self._diagonal + self._shift):
+            self._is_loaded = True  # all but the shift is as it was
+            own = shift if shares is None else np.maximum(shares * shift, least)
+            if self.factorize(self._iterate, self._softness, own):
                 return shift
         return None
 
@@ -77,7 +85,7 @@ class NewtonSystem:
         iterate, form = self._iterate, self._iterate.form
         n, size = form.n, form.n + form.general
         if (solution := np.concatenate((top, bottom), dtype=float)).size != n + form.rows:
-            raise ValueError(f"top and bottom must have {n} and {form.rows} entries")
+            raise InputError(f"top and bottom must have {n} and {form.rows} entries")
         if form.general == form.rows:
             solution = self._matrix.solve(solution)
         else:
@@ -108,4 +116,4 @@ def _shares_of_a_shift(hessian: Matrix) -> Vector | None:
     if isinstance(hessian, SparsePlusLowRank):
         return None
     own = Pattern.of(hessian).diagonal(entries(hessian))
-    return 1.0 - (own + own > magnitudes(hessian).dot(np.ones(own.size)))
+    return np.asarray(1.0 - (own + own > magnitudes(hessian).dot(np.ones(own.size))))

@@ -176,7 +176,7 @@ def _as_a_problem(program: QuadraticProgram, factor: sparse.csr_array) -> Iterat
 def quadratic_at_zero(
     hessian: Matrix, slope: Vector, matrix: Matrix, values: Vector, is_equality: Mask, **box: Any
 ) -> Iterate:
-    """The iterate of min slope·d + ½ d·Hd with values + matrix·d ≤ 0 or = 0, as backends take it."""
+    """The iterate, for a backend, of min slope·d + ½ d·Hd with values + matrix·d ≤ 0 or = 0."""
     form = StandardForm(
         Problem(
             lambda d: d.dot(hessian @ d / 2 + slope),

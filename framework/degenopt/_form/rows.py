@@ -53,7 +53,7 @@ class Rows:
             rows = known[kinds] = Rows(problem.m, lower, upper)
             for oldest in list(known)[:-_MOST_KEPT]:
                 known.pop(oldest, None)
-        return rows  # type: ignore[no-any-return]
+        return rows
 
     def slopes(self, stated: Assembly) -> tuple[Pattern, AffineMap]:
         """The analysis of the unscaled g′ above ∇f, from the assembly of c′ above ∇f."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Matrix, Vector, dense, totals
+from degenopt._errors import InputError
 from degenopt._form.evaluation import Evaluation
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.rows import Rows
@@ -93,7 +94,8 @@ class StandardForm:
     ) -> None:
         units = None
         if isinstance(problem, RescaledProblem):
-            self.problem, problem, units = problem, problem.original, problem.units
+            self.problem, units = problem, problem.units
+            problem = problem.original
         self._scale(Stated.of(problem), units, objective_scale, constraint_scales)
 
     @staticmethod
@@ -204,9 +206,14 @@ class StandardForm:
             folded = self._curvatures = _Folded(assembly, pattern, entries)
         return folded.pattern.matrix(folded.entries(numbers))
 
+    def weights(self, multipliers: Vector) -> Vector:
+        """From λ, an oracle's weights: those of c, and 1 for f, in a multiple of φ + λ·g."""
+        if len(multipliers) != self.rows:
+            raise InputError(f"g has {self.rows} rows, got {len(multipliers)} multipliers")
+        return self._weights(multipliers)
+
     @once
-    def weights(self) -> AffineMap:
-        """From λ to an oracle's weights: those of c, and 1 for f, in a multiple of φ + λ·g."""
+    def _weights(self) -> AffineMap:
         k, constant = self.general, np.zeros(self.original.m + 1)
         constant[-1] = 1.0
         factors = self.signed_factors[:k] / self.objective_scale
@@ -214,17 +221,11 @@ class StandardForm:
 
     def hessian(self, x: Vector, multipliers: Vector, differenced: bool = False) -> Matrix:
         """The Hessian of φ + λ·g: the problem's own, or from differences of its gradients."""
-        x, weights = self.units * x, self.weights(self.checked(multipliers))
-        if not differenced:
-            return self.hessian_from(self.stated.oracle.curvatures(x, weights))
-        matrix = self.original.differenced_hessian(x, weights[:-1])
-        return self.hessian_from(Called(self.original).listed(matrix))
-
-    def checked(self, multipliers: Vector) -> Vector:
-        """The multipliers, once they are seen to have an entry for each row."""
-        if np.shape(multipliers) != (self.rows,):
-            raise ValueError(f"g has {self.rows} rows, got multipliers {multipliers!r:.60}")
-        return multipliers
+        x, weights = self.units * x, self.weights(multipliers)
+        if differenced:
+            matrix = self.original.differenced_hessian(x, weights[:-1])
+            return self.hessian_from(Called(self.original).listed(matrix))
+        return self.hessian_from(self.stated.oracle.curvatures(x, weights))
 
     def gradient(self, raw: Vector) -> Vector:
         """∇φ from the ∇f of `problem`."""

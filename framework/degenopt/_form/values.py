@@ -59,6 +59,7 @@ class Step:
             return iterate.moved(iterate.x + length * self.direction, multipliers)
         # A subproblem that has tried its whole step saves its caller the evaluation.
         key = iterate, self.direction.tobytes(), self.multipliers.tobytes()
+        reached: Iterate
         tried, reached = self.__dict__.get("_tried", (None, iterate))
         if tried != key:
             reached = iterate.moved(iterate.x + self.direction, self.multipliers)

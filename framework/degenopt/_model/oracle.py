@@ -1,7 +1,7 @@
 """The oracle: all that a run asks of a problem, in three calls.
 
 Derivatives come as a list of numbers, with the `Assembly` that says where they go. Whoever wants a
-matrix folds its own rows and scaling into that assembly once, and then pays one pass for each point.
+matrix folds its own rows and scaling into that once, and then pays one pass for each point.
 """
 
 from typing import Any, Protocol

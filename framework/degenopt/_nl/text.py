@@ -16,7 +16,13 @@ _WIDTH = 8  # bytes in a 64-bit integer
 _EACH_BYTE = 0x0101010101010101  # times a byte, that byte in each place
 _PIECE = 2**17  # bytes that are scanned at once, so that their arrays stay in the cache
 _MANY = 100  # numbers on a line: more than any record has
-_END = np.array([UNTAGGED], np.uint8), np.zeros(1, np.intp), np.array([MALFORMED], np.int8), [0.0]
+# The tag, offset, count and number of the record that stands for the end.
+_END: list[Vector] = [
+    np.array([UNTAGGED], np.uint8),
+    np.zeros(1, np.intp),
+    np.array([MALFORMED], np.int8),
+    np.zeros(1),
+]
 _IS_TAG = np.array([chr(code) not in "0123456789+-." for code in range(256)])
 
 
@@ -41,7 +47,7 @@ def text_records(path: Path, body: bytes, lines_before: int) -> Records:
             f"{path}, line {line}: the file is cut off, or its last line needs a line ending"
         )
     columns: tuple[list[Vector], ...] = [], [], [], []
-    names, records, words, start = {}, 0, 0, 0
+    names, records, words, start = dict[int, bytes](), 0, 0, 0
     while start < len(body):
         stop = body.find(b"\n", start + _PIECE) + 1 or len(body)
         piece = _scanned(body[start:stop])

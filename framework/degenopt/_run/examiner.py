@@ -97,7 +97,7 @@ class Examiner:
         """
         tol, previous, priced = self._context.tol, self._error, iterate
         target = tol if self._is_exact else self._target(iterate)
-        close = _CLOSE if _CLOSE > target else target
+        close = target if target > _CLOSE else _CLOSE
         if self._is_paired is not None and modified and modified.form.original.m == self._problem.m:
             priced = modified
         error = scaled_error(priced, close)

@@ -91,6 +91,6 @@ def _listed(items: list[str], count: int | None = None) -> str:
 
 def _violated(iterate: Iterate) -> str:
     sizes, names = np.abs(iterate.violation), iterate.form.names
-    count = np.count_nonzero(sizes > _MENTIONED * largest(sizes))
+    count = int(np.count_nonzero(sizes > _MENTIONED * largest(sizes)))
     amounts, rows = sizes / iterate.form.user_factors, np.argsort(-sizes, kind="stable")
     return _listed([f"{names[it]} (by {amounts[it]:.3g})" for it in rows[:count][:_NAMED]], count)

@@ -42,7 +42,7 @@ class Ray(NamedTuple):
     multipliers: Vector
 
 
-def own_system(analysis: Analysis | None = None) -> NewtonSystem:
+def own_system(analysis: Analysis) -> NewtonSystem:
     """A Newton system with the default linear solver, whichever a run has chosen."""
     return NewtonSystem(resolve("linear_solver", "by-size"), analysis)
 
@@ -200,9 +200,9 @@ class LocalModel:
 
     def _convexified(self, held: Mask) -> float | None:
         """Factorize with about the least shift that gives positive curvature along these rows."""
-        if self._shift is None or self._held.tobytes() != held.tobytes():
-            if not self._factorize(held, _LEAST_SHIFT):
-                self._shift = self._system.reshift(self._flat * 4.0**it for it in range(20))
+        is_ready = self._shift is not None and self._held.tobytes() == held.tobytes()
+        if not (is_ready or self._factorize(held, _LEAST_SHIFT)):
+            self._shift = self._system.reshift(self._flat * 4.0**it for it in range(20))
         return self._shift
 
     def _factorize(self, held: Mask, shift: float) -> bool:

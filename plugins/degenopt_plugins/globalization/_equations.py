@@ -66,12 +66,12 @@ class Equations:
             found = known["square"] = key, *self._by_columns(is_kept.nonzero()[0], is_free)
         _, pattern, places = found
         try:
-            return pattern and SparseLU(pattern.transposed(self._entries[places])).solve
+            return SparseLU(pattern.transposed(self._entries[places])).solve if pattern else None
         except RuntimeError:
             return None
 
     def _by_columns(self, kept: Indices, is_free: Mask) -> tuple[Pattern | None, Indices]:
-        """The pattern of these entries' transpose, unless it is singular: SuperLU is not safe then."""
+        """The pattern of these entries' transpose; None if singular, which SuperLU cannot take."""
         from scipy.sparse.csgraph import structural_rank
 
         size, columns = self._pattern.shape[0], (is_free.cumsum() - 1)[self._pattern.columns[kept]]

@@ -132,7 +132,7 @@ class _Path:
             barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
         start = InteriorPoint.continuing(iterate, barrier) if hook.continues else None
         start = start or InteriorPoint.near(iterate, margin, context.system)
-        return start and cls(hook, start, barrier, context)
+        return cls(hook, start, barrier, context) if start else None
 
     def update_barrier(self) -> None:
         """By the rule; but after a jam τ rises, and then stays for some steps."""

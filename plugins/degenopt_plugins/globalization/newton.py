@@ -161,7 +161,7 @@ def _levenberg_marquardt(iterate: Iterate, equations: Equations) -> Iterator[Mov
 
 def _unmet_rows(iterate: Iterate) -> Indices:
     k = iterate.form.general
-    return (iterate.form.is_equality[:k] | (iterate.values[:k] > 0)).nonzero()[0]
+    return np.flatnonzero(iterate.form.is_equality[:k] | (iterate.values[:k] > 0))
 
 
 def _is_free(iterate: Iterate) -> Mask:

@@ -2,12 +2,20 @@
 
 import math
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 from attrs import frozen
-from scipy import sparse
 
-from degenopt.protocols import Context, Iterate, Matrix, SparsePlusLowRank, Vector, parameter
+from degenopt.protocols import (
+    Context,
+    Iterate,
+    Matrix,
+    Pattern,
+    SparsePlusLowRank,
+    Vector,
+    parameter,
+)
 from degenopt_plugins.hessian_model.secants import Secants, damped
 
 _EXTREME = 1e8  # the multiple of the identity stays within this factor of 1
@@ -29,20 +37,24 @@ class LimitedMemoryBFGS:
         secants = context.state(self, lambda: Secants(create))
         if pair := secants.pair(iterate):
             secants.memory.append(pair)
-        return _unrolled(secants.memory, iterate.x.size)
+        return _unrolled(secants.memory, _diagonal(iterate.x.size))
 
 
-def _unrolled(pairs: deque[tuple[Vector, Vector]], n: int) -> SparsePlusLowRank:
+def _unrolled(pairs: deque[tuple[Vector, Vector]], diagonal: Pattern) -> SparsePlusLowRank:
     """Each update adds one outer product and takes away another."""
     curvatures = [step.dot(change) / step.dot(step) for step, change in pairs]
     scale = next((it for it in reversed(curvatures) if it > 0), 1.0)
     scale = min(max(scale, 1 / _EXTREME), _EXTREME)
-    factors, signs = np.zeros((2 * len(pairs), n)), np.tile([1.0, -1.0], len(pairs))
+    factors, signs = np.zeros((2 * len(pairs), diagonal.size)), np.tile([1.0, -1.0], len(pairs))
     for at, (step, change) in enumerate(pairs):
         predicted = scale * step + (signs * factors.dot(step)).dot(factors)
         if (modelled := step.dot(predicted)) > 0:
             change = damped(step, change, predicted)
             factors[2 * at] = change / math.sqrt(step.dot(change))
             factors[2 * at + 1] = predicted / math.sqrt(modelled)
-    each = np.arange(n + 1)
-    return SparsePlusLowRank(sparse.csr_array((np.full(n, scale), each[:-1], each)), factors, signs)
+    return SparsePlusLowRank(diagonal.matrix(np.full(diagonal.size, scale)), factors, signs)
+
+
+@lru_cache(4)
+def _diagonal(n: int) -> Pattern:
+    return Pattern((n, n), np.arange(n + 1), np.arange(n))

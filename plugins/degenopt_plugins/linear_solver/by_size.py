@@ -11,7 +11,7 @@ from degenopt_plugins.linear_solver.qdldl import Qdldl, QdldlFactors
 
 
 class _WithSofterRows(Qdldl):
-    """A row's pivot of 10⁻¹¹ can swamp a later one, which comes out as 0. With √ε it seldom does."""
+    """A row's pivot of 10⁻¹¹ can swamp a later one, which comes out as 0. √ε seldom does."""
 
     _least_softness = 1e-8
 
