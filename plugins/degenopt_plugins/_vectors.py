@@ -1,11 +1,12 @@
 """Numbers from vectors. On short ones, NumPy's own reductions take several times as long."""
 
+import numpy as np
 from scipy.linalg.blas import ddot
 
 from degenopt.protocols import Vector
 
-_SHORT = 64  # entries, up to which Python adds them up faster than NumPy
 _THREADED = 10_000  # entries from which SciPy's BLAS would start threads beside those of NumPy's
+_ONES = np.ones(_THREADED)
 
 
 def inner(one: Vector, other: Vector) -> float:
@@ -15,7 +16,9 @@ def inner(one: Vector, other: Vector) -> float:
 
 
 def total(vector: Vector) -> float:
-    return sum(vector.tolist()) if vector.size <= _SHORT else float(vector.sum())
+    if 0 < vector.size < _THREADED:
+        return ddot(vector, _ONES)  # type: ignore[no-any-return]
+    return float(vector.sum())
 
 
 def to_boundary(relative_changes: Vector, fraction: float) -> float:

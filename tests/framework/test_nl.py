@@ -351,3 +351,14 @@ def test_complementarity(bounds, row, x, y):
     result = solve(read(text))
     assert result.success
     assert result.x == pytest.approx([x, y], abs=1e-7)
+
+
+@pytest.mark.parametrize("piece", [1, 30])
+def test_a_file_is_the_same_in_pieces_of_any_size(piece, monkeypatch, tmp_path):
+    """The workshop's optimum is 2. Its last line is in the last piece."""
+    monkeypatch.setattr("degenopt._nl.text._PIECE", piece)
+    assert solve(read_nl(WORKSHOP)).objective == pytest.approx(2)
+    lines = WORKSHOP.read_text().splitlines()
+    (path := tmp_path / "model.nl").write_text("\n".join([*lines[:-1], "", "2 x1", ""]))
+    with pytest.raises(InputError, match=f"line {len(lines) + 1}: expected .*, found '2 x1'"):
+        read_nl(path)
