@@ -292,3 +292,15 @@ def test_the_rounding_of_tiny_variables_beside_a_pole_excuses_no_violation():
     x = [1e-17, 1e-17, np.nextafter(1e-17, 1)]
     assert abs(problem.constraints(x)[0]) > 10
     assert "violated" in check_optimality(problem, x, [0]).message
+
+
+@pytest.mark.parametrize("slope", [1.3, 2.0, 2.7])
+def test_a_gradient_that_is_all_rounding_error_passes_however_large(slope):
+    """One unit in the last place of x changes this gradient by over 10."""
+    origin = 1e5
+    problem = from_numpy(
+        lambda x: 1e12 * (np.exp(x[0] - origin) - slope * (x[0] - origin)), [origin + 1]
+    )
+    result = solve(problem)
+    assert result.success
+    assert result.x - origin == pytest.approx([np.log(slope)], abs=1e-9)

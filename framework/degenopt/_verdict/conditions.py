@@ -19,7 +19,6 @@ ULPS = 4.0  # by how many units in its last place a computed x may miss the near
 SPACINGS = 1e-14, 1e-11, 1e-8, 1e-5  # of the noise's table, relative to x: the least that shows it
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
-_MOST_NOISE = 1e-2  # a function with less than two digits confirms nothing
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
 
 
@@ -130,8 +129,6 @@ class Conditions:
         """Measure what cancels inside the functions whose conditions fail, and add it."""
         problem, m, x = self.problem, self.problem.m, self.at.x
         violations, gaps = self.residuals()
-        if problem.accuracy.is_exact and self._is_gross(violations, gaps):
-            return
         direction = probe_direction(x, problem.lower, problem.upper, np.abs(x))
 
         def measured(function: Callable[[Evaluation], Vector], is_wanted: Mask) -> Vector:
@@ -151,14 +148,6 @@ class Conditions:
             self._slope_rounding += errors if tol >= DEFAULT_TOL else -errors / DEVIATIONS
         elif (is_failing := gaps[m:] > tol).any():
             self._slope_rounding += measured(lambda at: at.stationarity(self.y), is_failing)
-
-    def _is_gross(self, violations: Vector, gaps: Vector) -> bool:
-        """Whether a residual is too large for any noise, both in itself and beside its terms."""
-        slope_terms = self.slope_terms / self.slope_size
-        return bool(
-            (violations > _MOST_NOISE * np.maximum(self.terms, 1.0)).any()
-            or (gaps[self.problem.m :] > _MOST_NOISE * np.maximum(slope_terms, 1.0)).any()
-        )
 
     def relative_violations(self, tol: float, move: float) -> Vector:
         """Each constraint's violation beside its own terms, where that exceeds √tol; else 0.
