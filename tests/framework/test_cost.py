@@ -15,7 +15,7 @@ import degenopt
 import degenopt_plugins
 from degenopt import Problem, from_casadi, from_numpy, solve
 from degenopt._expressions.compiled import Compiled
-from degenopt.protocols import Iterate, NewtonSystem, dense
+from degenopt.protocols import Iterate, Move, NewtonSystem, dense
 from support import HS71_F, chain, hs71
 
 OURS = tuple(str(Path(it.__file__).parent) for it in (degenopt, degenopt_plugins))
@@ -190,3 +190,19 @@ def test_a_scaled_iterate_agrees_with_its_problem(n):
     curvatures = (16 + y[n : 2 * n] * np.exp(x - 1)) * units**2
     assert dense(iterate.hessian) == pytest.approx(np.diag(curvatures))
     assert iterate.evaluation.values[-n:] == pytest.approx(x / units)
+
+
+def test_an_earlier_point_of_a_large_run_is_evaluated_anew_when_asked():
+    """Its derivatives are not kept."""
+    seen = []
+
+    class Halving:
+        def run(self, iterate, context):
+            for _ in range(3):
+                seen.append(iterate := iterate.moved(iterate.x / 2, iterate.multipliers))
+                yield Move(iterate, "halving", 0.0)
+
+    problem = chain(10_001).updated(x0=np.full(10_001, -8.0))
+    solve(problem, algorithm=Halving(), scaling=False, max_iterations=3)
+    assert our_calls(lambda: seen[1].gradient)["Separable.slopes"] == 1
+    assert seen[1].gradient == pytest.approx(2 * (-2 - 2))

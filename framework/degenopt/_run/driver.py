@@ -49,7 +49,7 @@ _STRETCH = 25  # iterations between two looks along the way that the iterates ar
 _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
-_LARGE = 10_000  # variables, from which the derivatives at the start are not worth their memory
+_LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
 State: TypeAlias = "Callable[[], State] | Status"
@@ -108,16 +108,17 @@ class Driver:
         """One iteration after another. With `is_ours`, the first move is the driver's own."""
         examiner, history = self._examiner, self._history
         count, horizon = len(history), rays.horizon(self._first)
+        is_large = self._problem.n > _LARGE and self._first.form.knows_curvature
         self._milestone = self._latest_record, self._incumbents.answer
         if state := self._before_a_move(count):
             return state
         for move in moves:
             if not move.iterate.is_finite:
                 return Status.EVALUATION_ERROR
-            count += 1
+            count, previous = count + 1, self._last
             history.append(record := self._record(move, count))
-            if count == 1 and self._problem.n > _LARGE and self._first.form.knows_curvature:
-                forget_derivatives(self._first)
+            if is_large and previous is not self._last:
+                forget_derivatives(previous)
             if self._callback is not None and _asks_to_stop(self._callback, record):
                 return Status.INTERRUPTED
             if rays.has_diverged(self._last, horizon) and (
