@@ -102,7 +102,12 @@ class Pattern:
         rows: Indices, columns: Indices, shape: tuple[int, int], is_dense: bool
     ) -> "tuple[Pattern, Indices]":
         """The pattern with these entries, which may repeat, and where each of them is stored."""
-        keys = np.multiply(rows, shape[1], dtype=np.intp) + columns
+        try:
+            keys = (
+                np.ravel_multi_index((rows, columns), shape) if rows.size else np.zeros(0, np.intp)
+            )
+        except ValueError:
+            raise InputError(f"an entry lies outside a matrix of shape {shape}") from None
         if is_dense:
             return Pattern.full(shape), keys
         keys, slots = distinct(keys)
@@ -123,8 +128,10 @@ class Pattern:
         return Pattern(matrix.shape, matrix.indptr.copy(), matrix.indices.copy())
 
     def fits(self, matrix: sparse.csr_array) -> bool:
-        return matrix.indices is self.columns or (
-            matrix.shape == self.shape
+        """Whether this is a CSR matrix that stores just these entries."""
+        return (matrix.__class__ is _ByRows and matrix.indices is self.columns) or (
+            (getattr(matrix, "format", None), matrix.shape) == ("csr", self.shape)
+            and not self.is_dense
             and np.array_equal(matrix.indptr, self.starts)
             and np.array_equal(matrix.indices, self.columns)
         )

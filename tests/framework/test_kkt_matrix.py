@@ -108,6 +108,31 @@ def test_a_pattern_refuses_what_would_reach_outside_its_arrays():
         Pattern((1, 2), np.array([0, 1]), np.array([1])).matrix(np.zeros(0))
 
 
+def test_a_pattern_knows_what_is_not_its_own():
+    with pytest.raises(InputError, match="outside"):
+        Pattern.holding(np.array([0]), np.array([3]), (2, 2), False)
+    pattern = Pattern.of(triangle := sparse.csr_array([[1.0, 2.0], [0.0, 3.0]]))
+    assert pattern.fits(triangle)
+    assert not any(map(pattern.fits, (triangle.T, pattern.transposed(triangle.data))))
+
+
+@pytest.mark.parametrize("stored", FORMATS)
+def test_steps_out_of_order_are_refused(stored):
+    matrix, one = KKTMatrix(Context().linear_solver), stored(np.eye(1))
+    with pytest.raises(InputError, match="must be loaded"):
+        matrix.factorize()
+    with pytest.raises(InputError, match="array of up to 1"):
+        matrix.load(one, one, 1.0)
+    for curvature in (1, 5):
+        matrix.load(curvature * one, one, np.ones(1))
+        with pytest.raises(InputError, match="must be factorized"):
+            matrix.solve(np.ones(2))
+        matrix.factorize()
+        assert matrix.solve(np.array([1.0, 0.0])) == pytest.approx([1 / (curvature + 1)] * 2)
+    with pytest.raises(InputError, match="K has 2 rows"):
+        matrix.solve(np.ones(3))
+
+
 def test_stagnation_counts_from_the_last_low():
     monitor = Stagnation(gain=0.5, first=8.0)
     assert [monitor.note(it) for it in (5.0, 3.9, 2.0, np.nan, 1.9)] == [0, 1, 0, 0, 1]

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from degenopt import InputError, Problem, polish, solve, testing
+from degenopt import InputError, Problem, from_numpy, polish, solve, testing
 from degenopt.protocols import Context, Iterate, QuadraticProgram, dense
 from degenopt_plugins.hessian_model.bfgs import DampedBFGS
 from degenopt_plugins.hessian_model.lbfgs import LimitedMemoryBFGS
@@ -120,3 +120,12 @@ class Halved:
 def test_the_kit_rejects_a_model_with_the_wrong_curvature(model):
     with pytest.raises(testing.ConformanceError, match="matches_the_curvature"):
         testing.check_hessian_model(model)
+
+
+def test_a_model_that_asks_itself_is_told_so():
+    class Circular:
+        def hessian(self, iterate, context):
+            return iterate.hessian
+
+    with pytest.raises(InputError, match="exact_hessian"):
+        solve(from_numpy(lambda x: x[0] ** 4, [1.0]), hessian_model=Circular())

@@ -71,12 +71,19 @@ class KKTMatrix:
         self._layout: _Layout | None = None
         self._factors: Factorization | None = None
         self._slot, self._token = _Slot(), object()
+        self._is_loaded = self._is_factorized = False
 
     def load(self, hessian: Matrix | None, jacobian: Matrix, softness: Vector) -> None:
         """H, which may be None for 0; and A, which is the first rows, one for each softness."""
         rows, n = jacobian.shape
-        if softness.size > rows or (hessian is not None and hessian.shape != (n, n)):
-            raise InputError(f"a {rows}×{n} jacobian needs H {n}×{n}, and up to {rows} softnesses")
+        is_a_vector = isinstance(softness, np.ndarray) and softness.ndim == 1
+        if not (
+            is_a_vector and softness.size <= rows and (hessian is None or hessian.shape == (n, n))
+        ):
+            raise InputError(
+                f"a {rows}×{n} jacobian needs H {n}×{n}, and an array of up to {rows} softnesses"
+            )
+        self._is_loaded, self._is_factorized, self._shape = True, False, (n + softness.size,)
         self._given, self._condensed, self._low_rank = (hessian, jacobian, softness), None, None
         if jacobian.__class__ is np.ndarray or not sparse.issparse(jacobian):
             self._load_dense(hessian, jacobian, softness)
@@ -86,10 +93,13 @@ class KKTMatrix:
     def factorize(self, shift: float | Vector = 0.0) -> bool:
         """Factorize, and say whether H + diag(shift) + Aᵀ·diag(softness)⁻¹·A is positive definite.
 
-        That is so if K has just one negative eigenvalue for each row of A. It cannot have fewer,
-        except by rounding error; the softness is then raised.
+        That is so if K has just one negative eigenvalue for each row of A. If it shows fewer, or is
+        singular with a softness below 10⁻¹², then rows are dependent or rounding has swamped their
+        softness. That is then raised to 10⁻¹², or if need be to 10⁻⁹.
         """
-        self._shift = shift
+        if not self._is_loaded:
+            raise InputError("a KKTMatrix must be loaded before it is factorized")
+        self._shift, self._is_factorized = shift, True
         if (excess := self._factorize()) is not None and excess >= 0:
             return excess == 0
         given = hessian, jacobian, softness = self._given
@@ -101,10 +111,15 @@ class KKTMatrix:
                 break
         if excess != 0 and self._given[2] is not given[2]:
             self.load(*given)
+        self._is_factorized = True
         return excess == 0
 
     def solve(self, rhs: Vector) -> Vector:
-        """The solution in a new array; NaN if K is singular. `rhs` may be overwritten."""
+        """The solution in a new array; NaN if K stayed singular. `rhs` may be overwritten."""
+        if not self._is_factorized:
+            raise InputError("a KKTMatrix must be factorized after each `load`, before it solves")
+        if rhs.shape[:1] != self._shape:
+            raise InputError(f"K has {self._shape[0]} rows, but rhs has the shape {rhs.shape}")
         if self._slot.owner is not self._token and self._factors is not None:
             self._factorize()  # another matrix of the run has borrowed their storage
         if self._factors is None:

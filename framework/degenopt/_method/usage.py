@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from attrs import define, field
 
 from degenopt._arrays import Vector
+from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram
 from degenopt._form.values import LinearProgram, LPSolution, Move, Stabilization
@@ -141,8 +142,14 @@ class _Algorithm(Counted):
 class _HessianModel(Counted):
     def hessian(self, iterate: Iterate, context: "Context") -> Any:
         self.counted_calls += 1
-        if (matrix := self.counted_component.hessian(iterate, context)) is None:
-            self.counted_failures += 1
+        try:
+            matrix = self.counted_component.hessian(iterate, context)
+        except RecursionError as error:
+            raise InputError(
+                "the Hessian model recursed without end; `iterate.hessian` asks the model itself, "
+                "and `iterate.exact_hessian()` gives the problem's own"
+            ) from error
+        self.counted_failures += matrix is None
         return matrix
 
 
