@@ -36,7 +36,8 @@ def test_inertia_and_solution(n, m, stored, solver):
     least = np.linalg.eigvalsh(hessian + rows.T @ (rows / softness[:, None]))[0]
     matrix.load(stored(hessian), stored(np.vstack((rows, np.ones(n)))), softness)
     assert not matrix.factorize(-least - 0.01)
-    assert matrix.factorize(shift := -least + 0.01)
+    shift = -least + 0.01
+    assert matrix.factorize(shift)
     rhs = np.sin(np.arange(n + m))
     expected = np.linalg.solve(whole(hessian, rows, softness, shift), rhs)
     assert matrix.solve(rhs.copy()) == pytest.approx(expected, rel=1e-6, abs=1e-6)
