@@ -37,6 +37,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 _BY_CODE = {getattr(ca, f"OP_{name.upper()}"): it for name, it in _OPERATIONS.items()}
 _TWO_OPERANDS = "add sub mul div pow constpow fmod fmin fmax copysign atan2 lt le eq ne and or"
 _BINARY = {getattr(ca, f"OP_{it.upper()}") for it in (*_TWO_OPERANDS.split(), "if_else_zero")}
+# CasADi's codes for the instructions that read an input, write a result and load a constant.
 _INPUT, _OUTPUT, _CONSTANT = ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST
 
 

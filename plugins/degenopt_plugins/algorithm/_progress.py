@@ -20,11 +20,8 @@ class Progress:
         self._least_violation = self._least_objective = math.inf
 
     def goes_on(self, iterate: Iterate, context: Context) -> bool:
-        violation, objective, stagnation = (
-            iterate.infeasibility,
-            iterate.objective,
-            self._stagnation,
-        )
+        violation, objective = iterate.infeasibility, iterate.objective
+        stagnation = self._stagnation
         if has_gained := FEASIBLE < violation < _HALVED * self._least_violation:
             self._least_violation = violation
         if violation <= self._nearly_feasible and (

@@ -36,9 +36,8 @@ class Equations:
         columns = is_free.nonzero()[0]
         if columns.size != self._pattern.shape[0]:
             return None
-        if (
-            solve := self._dense_lu(columns) if self._pattern.is_dense else self._sparse_lu(is_free)
-        ) is None:
+        solve = self._dense_lu(columns) if self._pattern.is_dense else self._sparse_lu(is_free)
+        if solve is None:
             return None
 
         def step(rhs: Vector) -> Vector:
@@ -57,10 +56,8 @@ class Equations:
     def _sparse_lu(self, is_free: Mask) -> Callable[[Vector, bool], Vector] | None:
         if not largest(self._entries) < np.inf:
             return None
-        is_kept, known = (
-            (self._entries != 0) & is_free[self._pattern.columns],
-            self._pattern.derived,
-        )
+        is_kept = (self._entries != 0) & is_free[self._pattern.columns]
+        known = self._pattern.derived
         key, found = is_kept.tobytes() + is_free.tobytes(), known.get("square")
         if found is None or found[0] != key:
             found = known["square"] = key, *self._by_columns(is_kept.nonzero()[0], is_free)

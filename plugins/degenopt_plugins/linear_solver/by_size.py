@@ -16,7 +16,10 @@ class _WithSofterRows(Qdldl):
     _least_softness = 1e-8
 
 
-_DENSE, _FAST, _SOFTER, _PIVOTING = Lapack(), Qdldl(), _WithSofterRows(), Feral()
+_DENSE = Lapack()  # for dense and nearly full matrices
+_FAST = Qdldl()  # the first try at a sparse one
+_SOFTER = _WithSofterRows()  # the second, after a zero pivot
+_PIVOTING = Feral()  # where those fail, are inaccurate or leave the inertia in doubt
 _FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
 _LEAST_PIVOT = 1e-8  # beside its column: feral puts a smaller one off

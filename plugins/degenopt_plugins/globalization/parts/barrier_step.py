@@ -44,11 +44,8 @@ class BarrierStep:
         multipliers, self._signed = iterate.multipliers, iterate.multipliers[e:]
         self._ratios = point.slacks / self._signed
         self.softness, costs = np.zeros(form.rows), np.zeros(form.rows)
-        self.softness[:e], self.softness[e:], costs[e:] = (
-            penalty.weight,
-            self._ratios,
-            SLACK_COST * barrier,
-        )
+        self.softness[:e], self.softness[e:] = penalty.weight, self._ratios
+        costs[e:] = SLACK_COST * barrier
         if k > e:
             self.softness[e:k] += penalty.weight
         self._descent = iterate.transposed.dot(costs) - iterate.lagrangian_gradient
