@@ -11,19 +11,19 @@ from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis
 from degenopt._form.standard import HessianSource, StandardForm
+from degenopt._local.branches import conditions_at, tightened
+from degenopt._local.conditions import DEFAULT_TOL, Conditions
+from degenopt._local.cone import own_system
+from degenopt._local.estimates import estimates
+from degenopt._local.given import scaled_iterate
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget
-from degenopt._run.multipliers import estimates
 from degenopt._run.result import Result
 from degenopt._solve import check_options
-from degenopt._verdict.branches import conditions_at, tightened
-from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
-from degenopt._verdict.local_model import own_system
 from degenopt._verdict.pairs import judge_any
-from degenopt._verdict.scaling import scaled_iterate
 from degenopt._verdict.verdict import Verdict
 
 

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 
 from degenopt._form.iterate import Iterate
 from degenopt._form.scaler import Scaler
+from degenopt._local.branches import conditions_at
+from degenopt._local.estimates import with_good_multipliers
 from degenopt._method.chosen import warn_of_idle
 from degenopt._method.context import Context
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._run.driver import Driver
-from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.progress import NEARLY, scaled_infeasibility
 from degenopt._run.result import Result
 from degenopt._run.start import first_iterate
 from degenopt._solve import check_options
-from degenopt._verdict.branches import conditions_at
 
 _HAIR = 1e-13  # how far the point may be moved off a bound at which a derivative is undefined
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from degenopt._arrays import Matrix, Vector, entries
-from degenopt._diagnosis.refine import measured
 from degenopt._diagnosis.tables import Section, Suspicion, Table, counted, names_table, shortened
 from degenopt._errors import UndefinedError
 from degenopt._form.iterate import Iterate
+from degenopt._local.refine import measured
 from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling

@@ -8,7 +8,6 @@ import numpy as np
 from degenopt._diagnosis import findings
 from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.pairs import Branch
-from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.report import TITLES, Finding, shadow_prices
 from degenopt._diagnosis.tables import (
     Section,
@@ -19,6 +18,7 @@ from degenopt._diagnosis.tables import (
     names_table,
     shortened,
 )
+from degenopt._local.refine import Measured
 from degenopt._method.context import Context
 
 _WORDS = {True: "holds", False: "fails", None: "undecided"}

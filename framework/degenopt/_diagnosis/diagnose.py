@@ -14,13 +14,13 @@ from degenopt._diagnosis.degeneracy import Degeneracy
 from degenopt._diagnosis.equalities import Equalities
 from degenopt._diagnosis.pairs import Branch, branch_at
 from degenopt._diagnosis.place import ROUNDING, Place
-from degenopt._diagnosis.refine import RADIUS, distance, residual
 from degenopt._diagnosis.report import Diagnosis
 from degenopt._diagnosis.structure import Structure
 from degenopt._diagnosis.tables import Section, Suspicion
 from degenopt._diagnosis.undefined import undefined_functions, undefined_section
 from degenopt._errors import InputError, UndefinedError
 from degenopt._interfaces.pyomo import from_pyomo, is_pyomo_object
+from degenopt._local.refine import RADIUS, distance, residual
 from degenopt._method.context import Context
 from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem

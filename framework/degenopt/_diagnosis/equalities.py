@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, column_sizes, row_sizes, scale_in_place
-from degenopt._diagnosis.dependence import RANK_TOLERANCE, Combination
-from degenopt._diagnosis.gradients import gradients_at
-from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.structure import Structure
 from degenopt._diagnosis.tables import Section, Suspicion, counted, names_table, shortened
+from degenopt._local.dependence import RANK_TOLERANCE, Combination
+from degenopt._local.gradients import gradients_at
+from degenopt._local.refine import Measured
 from degenopt._model.problem import Problem
 
 _NEARLY = 1e-4  # data are seldom known to more digits than would make such a set dependent

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Mask, Vector
-from degenopt._diagnosis.dependence import Combination
 from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.report import Finding
-from degenopt._diagnosis.second_order import second_order
 from degenopt._diagnosis.tables import counted, shortened
+from degenopt._local.dependence import Combination
+from degenopt._local.second_order import second_order
 from degenopt._method.context import Context
 
 _NO_MOVE = 1e-12  # a relative entry of a direction

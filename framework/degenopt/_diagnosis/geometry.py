@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import EPSILON, Indices, Mask, Vector, largest, row_sizes, scale_in_place
-from degenopt._diagnosis.dependence import RANK_TOLERANCE, Combination
-from degenopt._diagnosis.elimination import Elimination
-from degenopt._diagnosis.gradients import gradients_at
-from degenopt._diagnosis.multiplier_set import MultiplierSet
-from degenopt._diagnosis.refine import Measured, newton_step, residual
 from degenopt._diagnosis.sizes import given_factors
 from degenopt._form.rank import shortest_move
+from degenopt._local.dependence import RANK_TOLERANCE, Combination
+from degenopt._local.elimination import Elimination
+from degenopt._local.gradients import gradients_at
+from degenopt._local.multiplier_set import MultiplierSet
+from degenopt._local.refine import Measured, newton_step, residual
 from degenopt._method.context import Context
 
 _SLACK_EXPONENT = 0.6  # of η, for an active row; Facchinei, Fischer and Kanzow allow any below 1

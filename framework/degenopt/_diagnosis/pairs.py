@@ -13,17 +13,17 @@ from attrs import evolve
 
 from degenopt._arrays import Indices, Vector, largest, nonzeros
 from degenopt._check import check_optimality
-from degenopt._diagnosis.refine import RADIUS
 from degenopt._diagnosis.report import Finding
 from degenopt._diagnosis.tables import Section, Table, counted, shortened
 from degenopt._diagnosis.undefined import undefined_functions
 from degenopt._errors import UndefinedError
+from degenopt._local.branches import BranchConditions
+from degenopt._local.conditions import DEFAULT_TOL
+from degenopt._local.refine import RADIUS
 from degenopt._model import coerce
 from degenopt._model.problem import Problem, nudged
 from degenopt._run.result import Result
 from degenopt._solve import solve
-from degenopt._verdict.branches import BranchConditions
-from degenopt._verdict.conditions import DEFAULT_TOL
 
 _MOST_ITERATIONS = 100  # from another solver's answer, whose sides may both be 10⁻⁴
 _WORDS = {(True, False): "G", (False, True): "H", (True, True): "both", (False, False): "neither"}

@@ -6,19 +6,19 @@ import numpy as np
 
 from degenopt._arrays import largest
 from degenopt._check import check_optimality
-from degenopt._diagnosis.refine import RADIUS, Measured, distance, measured, refined, residual
 from degenopt._diagnosis.undefined import undefined_functions
 from degenopt._errors import UndefinedError
 from degenopt._form.iterate import Iterate
+from degenopt._local.conditions import DEFAULT_TOL
+from degenopt._local.estimates import with_good_multipliers
+from degenopt._local.refine import RADIUS, Measured, distance, measured, refined, residual
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.problem import Problem
 from degenopt._polish import given_point
 from degenopt._run.kinks import beyond_domain
-from degenopt._run.multipliers import with_good_multipliers
 from degenopt._run.result import Result, Status
 from degenopt._solve import solve
-from degenopt._verdict.conditions import DEFAULT_TOL
 from degenopt._verdict.verdict import Verdict
 
 _VIOLATED = 1e-6  # in natural units

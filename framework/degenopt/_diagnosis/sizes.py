@@ -3,8 +3,8 @@
 import numpy as np
 
 from degenopt._arrays import Vector, column_sizes, row_sizes, scale_in_place
-from degenopt._diagnosis.refine import Measured
 from degenopt._diagnosis.tables import Section, Table, counted
+from degenopt._local.refine import Measured
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from degenopt._arrays import Vector, largest
 from degenopt._errors import InputError
+from degenopt._local.conditions import DEFAULT_TOL
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget, Differencing
 from degenopt._run.result import Record, Status
 from degenopt._solve import solve
-from degenopt._verdict.conditions import DEFAULT_TOL
 
 if TYPE_CHECKING:
     from degenopt._interfaces.scipy_problem import SciPyProblem

@@ -11,11 +11,11 @@ from degenopt._errors import InputError, unknown
 from degenopt._ipopt import names
 from degenopt._ipopt.scope import is_standing_in
 from degenopt._ipopt.words import words_of_file
+from degenopt._local.conditions import DEFAULT_TOL
 from degenopt._method.chosen import Implied, named, plain
 from degenopt._method.registry import plugins, resolve
 from degenopt._method.roles import ROLES
 from degenopt._model.accuracy import Thresholds
-from degenopt._verdict.conditions import DEFAULT_TOL
 
 _DESIRED = Thresholds(violation=1e-4, stationarity=1.0, complementarity=1e-4)  # Ipopt's defaults
 _ACCEPTABLE = Thresholds(violation=1e-2, stationarity=1e10, complementarity=1e-2)  # likewise

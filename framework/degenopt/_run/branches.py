@@ -3,7 +3,7 @@
 import numpy as np
 
 from degenopt._form.iterate import Iterate
-from degenopt._verdict.lpcc import LPCC
+from degenopt._local.lpcc import LPCC
 
 _RADII = 1.0, 1e3  # as multiples of max(1, |z|): a near branch is preferred, and far ones count
 

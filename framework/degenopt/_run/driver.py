@@ -29,8 +29,9 @@ from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate, forget_derivatives
 from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
+from degenopt._local.estimates import with_smaller_multipliers
 from degenopt._method.context import Context
-from degenopt._run import multipliers, rays
+from degenopt._run import rays
 from degenopt._run.branches import on_another_branch
 from degenopt._run.certificate import conflict_at
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
@@ -233,9 +234,9 @@ class Driver:
             self._solved_at = len(self._history)
             # The products' multipliers are huge by nature, wherever a pair is nearly biactive.
             if not self._problem.pairs and (
-                tamed := multipliers.tamed(judged.iterate, self._context)
+                smaller := with_smaller_multipliers(judged.iterate, self._context)
             ):
-                return partial(self._own_move, Move(tamed, "estimate", math.nan))
+                return partial(self._own_move, Move(smaller, "estimate", math.nan))
         return Status.OPTIMAL if shortfall <= 1 else None
 
     def _shortfall(self, solution: Judged) -> float:

@@ -16,14 +16,15 @@ from degenopt._form.newton import NewtonSystem
 from degenopt._form.transfer import carried
 from degenopt._form.values import Move
 from degenopt._lazy import once
+from degenopt._local.branches import BranchConditions
+from degenopt._local.conditions import DEFAULT_TOL, Conditions
+from degenopt._local.cone import own_system
+from degenopt._local.estimates import scaled_error, with_good_multipliers
+from degenopt._local.given import AsGiven
 from degenopt._method.context import Context
 from degenopt._method.stagnation import Stagnation
 from degenopt._model.noise import DEVIATIONS
-from degenopt._run.multipliers import with_good_multipliers
-from degenopt._run.progress import NEARLY, Incumbents, scaled_error, scaled_infeasibility
-from degenopt._verdict.branches import BranchConditions
-from degenopt._verdict.conditions import DEFAULT_TOL, Conditions
-from degenopt._verdict.local_model import LocalModel, own_system
+from degenopt._run.progress import NEARLY, Incumbents, scaled_infeasibility
 from degenopt._verdict.pairs import judge_any
 from degenopt._verdict.refutation import Better, Search
 from degenopt._verdict.verdict import Verdict
@@ -159,7 +160,7 @@ class Examiner:
         context, conditions = self._context, judged.conditions
         if context.local or not context.tol < conditions.error < math.inf:
             return judged
-        model = LocalModel(conditions, self._uses_hessian, self._system)
+        model = AsGiven(conditions, self._uses_hessian, self._system)
         if step := model.newton:
             trial = model.here.moved(model.here.x + step.direction, step.multipliers)
             if self._conditions(trial).error_at(context.tol) < _FAST * conditions.error:

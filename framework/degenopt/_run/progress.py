@@ -13,17 +13,6 @@ _INFEASIBLE = 10.0  # times tol: a least violation that no solution can be hidin
 _COMPARABLE = 1e-2  # norms and scalings differ, so the stationary point need not be least violated
 
 
-def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
-    """The KKT error of the scaled problem, or a part of it above `enough`."""
-    scale, e = iterate.slope_size, iterate.form.equalities
-    if (error := iterate.stationarity / scale) > enough:
-        return error
-    rows = iterate.values / iterate.form.limit_sizes
-    np.maximum(rows[e:], iterate.multipliers[e:] / -scale, out=rows[e:])
-    error = max(error, largest(rows))
-    return error if math.isfinite(error + iterate.objective) else math.inf
-
-
 def minimized(iterate: Iterate) -> float:
     """The objective in the user's units, with the sign that makes less better."""
     return -iterate.stated.objective if iterate.form.original.maximize else iterate.stated.objective

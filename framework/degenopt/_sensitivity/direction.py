@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from degenopt._arrays import Mask, Vector, generic, largest
-from degenopt._diagnosis.second_order import flat_curvature, second_order
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
+from degenopt._local.second_order import flat_curvature, second_order
 from degenopt._method.context import Context
 from degenopt._model.problem import Problem
 from degenopt._sensitivity.cone import Cone, NotIsolatedError, Solution, UndecidedError

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from degenopt._arrays import Indices, Mask, Vector, column_sizes, entries, row_sizes, scale_in_place
 from degenopt._diagnosis.geometry import Geometry
-from degenopt._diagnosis.multiplier_set import MultiplierSet
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
+from degenopt._local.multiplier_set import MultiplierSet
 from degenopt._method.roles import LPBackend
 from degenopt._model.lifted import Functions
 from degenopt._model.problem import Problem

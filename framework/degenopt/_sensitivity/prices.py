@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Vector, generic, largest, totals
-from degenopt._diagnosis.multiplier_set import MultiplierSet
 from degenopt._errors import InputError
 from degenopt._form.values import LinearProgram, LPSolution
+from degenopt._local.multiplier_set import MultiplierSet
 from degenopt._method.roles import LPBackend
 
 _ZERO = 1e-9  # a multiplier beside the largest of its dependent set, or a weight in a ray

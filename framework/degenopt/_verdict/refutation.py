@@ -4,16 +4,16 @@ Derivatives only propose the directions. What counts is the functions' own value
 """
 
 import math
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.iterate import Iterate
+from degenopt._local.conditions import SPACINGS, ULPS, Conditions
+from degenopt._local.cone import ZERO, Ray
+from degenopt._local.given import AsGiven
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
-from degenopt._verdict.conditions import SPACINGS, ULPS, Conditions
-from degenopt._verdict.local_model import ZERO, LocalModel, Ray
 
 _GROWTH = 4.0  # from one trial length to the next; its square where the last was level
 _FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
@@ -42,7 +42,7 @@ class Better(NamedTuple):
 class Search:
     """Trial points along the local model's rays, in its scaling."""
 
-    def __init__(self, conditions: Conditions, model: LocalModel, tol: float) -> None:
+    def __init__(self, conditions: Conditions, model: AsGiven, tol: float) -> None:
         self._conditions, self._model, self._tol, here = conditions, model, tol, model.here
         scale, self._here = abs(here.form.objective_scale), here
         self._violations = np.abs(here.violation)
@@ -82,8 +82,13 @@ class Search:
                 return Better(found, "newton")
         if found := self._beside_a_pole():
             return Better(found, "newton")
-        for ray in () if model.is_convex else chain(model.curved_rays(), model.axis_rays()):
-            if found := self._lowest(ray, 2 / self._size(ray.direction, coarse), is_newtons=False):
+        return self.along_curvature()
+
+    def along_curvature(self) -> Better | None:
+        """A better point where the curvature is flat or negative."""
+        for ray in self._model.rays():
+            shortest = 2 / self._size(ray.direction, math.sqrt(self._tol))
+            if found := self._lowest(ray, shortest, is_newtons=False):
                 return Better(found, "curvature")
         return None
 
@@ -128,7 +133,7 @@ class Search:
         is_open = (self._prices != 0) & (np.abs(here.values) <= self._tol * here.form.user_factors)
         if not stakes.dot(is_open) > negligible:
             return None
-        move = (1 - _NEAR_THE_END) * self._model.projection(is_open)
+        move = (1 - _NEAR_THE_END) * self._model.cone.projection(is_open)
         trial, slope = here.moved(here.x + move, here.multipliers), here.gradient.dot(move)
         ratio = (trial.objective - here.objective) / slope
         return trial if (ratio > _STEEPENING if slope < 0 else 0 < ratio < _NEAR_THE_END) else None
@@ -136,7 +141,7 @@ class Search:
     def _along_newtons(self, ray: Ray) -> Iterate | None:
         """From a fraction of a long step, or a multiple of one below `tol`, as for x³ near 0."""
         fine = self._size(ray.direction, self._tol)
-        if fine < 1 and not (fine > 0 and self._model.is_tangent(ray.direction, ray.held)):
+        if fine < 1 and not (fine > 0 and self._model.keeps_to(ray.direction, ray.held)):
             return None
         coarse = self._size(ray.direction, math.sqrt(self._tol))
         if self._is_at_a_regular_minimum(ray, coarse):
@@ -213,7 +218,8 @@ class Search:
                 break
             if count and size < _CONVERGING * previous and not self._may_gain(trial, ray, wanted):
                 return None
-            trial = trial.moved(trial.x + self._model.correction(gaps, longest), trial.multipliers)
+            move = self._model.cone.correction(gaps, longest)
+            trial = trial.moved(trial.x + move, trial.multipliers)
             previous = size
         return trial
 

@@ -8,8 +8,8 @@ from attrs import field, frozen
 
 from degenopt._arrays import Vector, largest
 from degenopt._form.newton import NewtonSystem
-from degenopt._verdict.conditions import Conditions
-from degenopt._verdict.local_model import LocalModel
+from degenopt._local.conditions import Conditions
+from degenopt._local.given import AsGiven
 from degenopt._verdict.refutation import Better, Search
 
 _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothing
@@ -52,12 +52,12 @@ def judge(
     better = None
     if not objection:
         violation = largest(conditions.violations[: conditions.y.size] - conditions.noise)
-        model = LocalModel(conditions, use_hessian, system)
+        model = AsGiven(conditions, use_hessian, system)
         if violation > math.sqrt(tol) and model.is_inconsistent():
             error = violation
             objection = "The constraints contradict each other within x's rounding."
         elif better := Search(conditions, model, tol).better_point():
-            objection = _refutation(conditions, better)
+            objection = refuted(conditions, better)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
     refuting = better and better.iterate.user_point
     return Verdict(not objection, message, error, conditions.y, z, refuting), better
@@ -90,7 +90,7 @@ def _name(conditions: Conditions, entry: SupportsIndex) -> str:
     return (conditions.problem.constraint_names + conditions.problem.variable_names)[entry]
 
 
-def _refutation(conditions: Conditions, better: Better) -> str:
+def refuted(conditions: Conditions, better: Better) -> str:
     way = "Newton's step" if better.way == "newton" else "flat or negative curvature"
     change = better.iterate.stated.objective - conditions.at.objective
     is_gain = change > 0 if conditions.problem.maximize else change < 0

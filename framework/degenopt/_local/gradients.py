@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Vector, scale_in_place
-from degenopt._diagnosis.dependence import Gradients
-from degenopt._diagnosis.refine import Measured
 from degenopt._form.evaluation import Evaluation
+from degenopt._local.dependence import Gradients
+from degenopt._local.refine import Measured
 
 _PROBE = 1e-3  # the move, in the variables' units, over which an entry's change is measured
 _NEGLIGIBLE_ENTRY = 1e-14  # a share of its row that is below the row's rounding error

@@ -1,5 +1,6 @@
 """Multipliers for a point whose own do not fit, or have run away."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,15 +9,25 @@ from degenopt._arrays import EPSILON, largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._method.context import Context
-from degenopt._run.progress import scaled_error
 
 _WEIGHTS = 1e-8, 1e-11, 1e-14, 1e-17  # beside the squares of the Jacobian's singular values
 _LEAST_MISFIT = 1e-13  # relative; no estimate improves on it
 _FITS = 1e-6  # a KKT error, a violation or a slack that another solver would have accepted
 _HUGE_MULTIPLIER = 1e6  # relative to ∇φ
-_TAMED_SHARE = 1e-3  # of its terms, that an estimate may have if it is to replace it
+_SMALLER_SHARE = 1e-3  # of its terms, that an estimate may have if it is to replace it
 _DOUBTFUL = _FITS / EPSILON  # terms whose rounding could hide a KKT error that matters
 _BALANCED = 1e-4  # the share of ∇φ that multipliers may leave at what passes for a solution
+
+
+def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
+    """The KKT error of the scaled problem, or a part of it above `enough`."""
+    scale, e = iterate.slope_size, iterate.form.equalities
+    if (error := iterate.stationarity / scale) > enough:
+        return error
+    rows = iterate.values / iterate.form.limit_sizes
+    np.maximum(rows[e:], iterate.multipliers[e:] / -scale, out=rows[e:])
+    error = max(error, largest(rows))
+    return error if math.isfinite(error + iterate.objective) else math.inf
 
 
 def estimates(iterate: Iterate, context: Context) -> Iterator[Iterate]:
@@ -60,7 +71,7 @@ def _misfit(iterate: Iterate) -> float:
     return max(largest(iterate.lagrangian_gradient), largest(gaps))
 
 
-def tamed(solution: Iterate, context: Context) -> Iterate | None:
+def with_smaller_multipliers(solution: Iterate, context: Context) -> Iterate | None:
     """The point with far smaller multipliers, if its own are huge without need.
 
     That happens with opposed inequalities. L_z is then mere rounding error, which may be zero.
@@ -71,7 +82,7 @@ def tamed(solution: Iterate, context: Context) -> Iterate | None:
     ):
         return None
     for estimate in estimates(solution, context):
-        if _terms(estimate) > _TAMED_SHARE * _terms(solution):
+        if _terms(estimate) > _SMALLER_SHARE * _terms(solution):
             break
         if _misfit(estimate) <= _BALANCED * solution.slope_size:
             return estimate

@@ -7,6 +7,7 @@ import numpy as np
 
 from degenopt._arrays import EPSILON, Mask, Vector, largest
 from degenopt._form.evaluation import Evaluation
+from degenopt._form.iterate import is_level
 from degenopt._form.standard import Stated
 from degenopt._lazy import once
 from degenopt._model.accuracy import Thresholds
@@ -66,6 +67,11 @@ class Conditions:
     def of(problem: Problem, x: Vector, y: Vector) -> "Conditions":
         stated = Stated.of(problem)
         return Conditions(stated, Evaluation(problem, x, stated.oracle), y, x)
+
+    @property
+    def has_no_objective(self) -> bool:
+        is_flat = not largest(self.at.gradient[self.stated.rows.is_free])
+        return is_flat and is_level(self.problem, self.at)
 
     def residuals(self, is_exact: bool = False) -> tuple[Vector, Vector]:
         """The violations; and complementarity, which for an infinite slack is stationarity.

@@ -9,16 +9,16 @@ from attrs import frozen
 from scipy import sparse
 
 from degenopt._arrays import Vector, generic, largest, row_sizes
-from degenopt._diagnosis.magnitudes import Magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
 from degenopt._form.values import Stabilization, Step
+from degenopt._local.conditions import Conditions
+from degenopt._local.estimates import with_good_multipliers
+from degenopt._local.magnitudes import Magnitudes
 from degenopt._method.context import Context
 from degenopt._method.stagnation import Stagnation
-from degenopt._run.multipliers import with_good_multipliers
-from degenopt._verdict.conditions import Conditions
 
 RADIUS = 1e-2  # how far, in the variables' own units, a KKT point may be and still count as near
 _PROBE = 1e-3  # the relative move over which curvature is measured

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Mask, Vector, column_sizes, row_sizes, scale_in_place, totals
-from degenopt._diagnosis.elimination import Elimination
+from degenopt._local.elimination import Elimination
 
 RANK_TOLERANCE = 1e-7  # the share of its terms that a vanishing combination may leave
 _SWEEPS = 12  # each halves the logarithm of what a row or column is off by

@@ -1,0 +1,186 @@
+"""The local model of a point as it stands, scaled by what that point alone shows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, largest, magnitudes
+from degenopt._form.iterate import Iterate
+from degenopt._form.newton import DROPPED, NewtonSystem
+from degenopt._form.standard import StandardForm
+from degenopt._lazy import once
+from degenopt._local.conditions import ULPS, Conditions
+from degenopt._local.cone import ZERO, Ray
+from degenopt._local.model import LocalModel
+from degenopt._local.sampled_hessian import sampled_hessian
+from degenopt._model.oracle import Derivatives
+from degenopt._model.pairs import Pairs
+from degenopt._patterns import Pattern
+
+_FLAT = 1e-7  # a scaled curvature that the error in the multipliers can explain
+_FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
+_FEW_VARIABLES = 20  # up to so many are also tried one by one
+_CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
+_VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
+_RESIDUE = 1e-15  # a value below this, in the user's units, says nothing of its variable's unit
+
+
+class AsGiven(LocalModel):
+    """At a regular point it costs one Hessian and one factorization.
+
+    Attributes
+    ----------
+    rounding
+        The error in each row's value.
+    tangents
+        Without a Hessian, the directions along which the curvature was sampled; else None.
+    """
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        use_hessian: bool,
+        system: NewtonSystem,
+        biactive: Pairs | None = None,
+    ) -> None:
+        curvatures = _curvatures(conditions) if use_hessian else None
+        here = scaled_iterate(conditions, curvatures)
+        self.rounding: Vector = conditions.rounding[here.form.source] * here.form.user_factors
+        self.slope_sizes, self.is_sampled = magnitudes(here.jacobian), curvatures is None
+        self._unit, self._sizes = 1 / here.form.units, np.abs(here.x)
+        self._finest, self._spacing = np.minimum(self._unit, 1.0), ULPS * EPSILON * self._sizes
+        self._note_vanishing(self._sizes <= EPSILON * self._unit)
+
+        least_slack, flat = self.slope_sizes.dot(self.resolution(ZERO)), _FLAT
+        if not self.is_sampled:
+            super().__init__(here, least_slack, ZERO, biactive)
+        else:  # the gradient is then scaled to 1 however small, and so is any multiplier
+            least_multiplier = np.where(-here.values <= least_slack, ZERO, np.inf)
+            super().__init__(here, least_slack, least_multiplier, biactive)
+            softness = np.where(self.pressed, self.softness, DROPPED)
+            here.hessian = sampled_hessian(here, softness, system)
+            flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
+        self.cone = self._cone(here, self.pressed, flat, system)
+
+    @once
+    def is_convex(self) -> bool:
+        """Whether the curvature is clearly positive along the pressed rows."""
+        is_convex = self.cone.is_clearly_convex()
+        if is_convex and self.is_sampled:  # that shift is too large for Newton's step to keep
+            self.cone.convexify(self.pressed, anew=True)
+        return is_convex
+
+    @once
+    def newton(self) -> Ray | None:
+        """Newton's step. It also shows which variables are vanishing."""
+        _ = self.is_convex  # whose factors the step can often use
+        if step := self.newton_step(self.rounding):
+            after = np.abs(self.here.x + step.direction)
+            self._note_vanishing(
+                (after < _VANISHING * self._sizes) | (after <= EPSILON * self._unit)
+            )
+        return step
+
+    def _note_vanishing(self, is_vanishing: Mask) -> None:
+        self._scale = np.where(is_vanishing, self._unit, self._finest)
+
+    def resolution(self, accuracy: float, is_finest: bool = False) -> Vector:
+        """The move of each variable that is small at this accuracy.
+
+        It is relative to the variable's size; or to the user's unit, if that is smaller or if
+        Newton's step takes the variable towards zero. The finest is known without that step.
+        """
+        scale = self._finest if is_finest else self._scale
+        return np.asarray(np.maximum(accuracy * scale, self._spacing))
+
+    def keeps_to(self, direction: Vector, held: Mask) -> bool:
+        """Whether a direction roughly keeps to these rows. At a vertex, none does."""
+        return largest(self.here.jacobian.dot(direction)[held]) < _CORRECTABLE * largest(direction)
+
+    def is_inconsistent(self) -> bool:
+        """Whether no move would halve the violation of the linearized rows."""
+        violation = self.here.violation
+        left = violation + self.here.jacobian.dot(self.cone.projection(self.active))
+        return largest(left * (violation != 0)) > largest(violation) / 2
+
+    def rays(self) -> Iterator[Ray]:
+        """Along flat or negative curvature; then along single variables without any, since
+        their higher powers may differ in sign."""
+        if self.is_convex:
+            return
+        here, cone, held = self.here, self.cone, self.pressed
+        for ray, is_inside in cone.rays(through_flat_faces=False):
+            if is_inside or not ray.is_negative:  # the bounds may clip it to a way down
+                yield ray
+        if here.x.size > _FEW_VARIABLES or self.sides.size or not cone.convexify(held):
+            return
+        is_flat = np.abs(dense(here.hessian)).max(axis=0) <= cone.flat
+        is_flat[here.form.fixed] = False
+        for axis in np.eye(here.x.size)[is_flat]:
+            if self.keeps_to(axis, held):
+                yield from (Ray(way, held, here.multipliers) for way in (axis, -axis))
+
+
+def _curvatures(conditions: Conditions) -> Derivatives | None:
+    """Those of the Lagrangian, which the run has usually evaluated already."""
+    problem, at, y = conditions.problem, conditions.at, conditions.y
+    if not largest(y) and conditions.has_no_objective:  # so equations never build their Hessian
+        return conditions.stated.rows.no_curvatures, np.zeros(0)
+    if not problem.has_hessian:
+        return None
+    return at.curvatures(np.concatenate((0.0 - y if problem.maximize else y + 0.0, (1.0,))))
+
+
+def scaled_iterate(conditions: Conditions, curvatures: Derivatives | None) -> Iterate:
+    """The point with each variable near 1, and each function's largest derivative near 1.
+
+    `curvatures` are those of the Lagrangian, if it has any. All factors are powers of two.
+    """
+    stated, at, hessian = conditions.stated, conditions.at, None
+    if curvatures is not None:
+        pattern, entries = curvatures[0].analysed
+        hessian = pattern, np.abs(entries(curvatures[1]))
+    free = units = _power_of_two(_units(conditions, hessian))
+    slopes = at.slope_sizes * units[at.pattern.columns]
+    if stated.rows.fixed.size:
+        free = units * stated.rows.is_free
+        slopes[~stated.rows.is_free[at.pattern.columns]] = 0.0
+    sizes = at.pattern.row_maxima(slopes)
+    if hessian is not None:
+        sizes[-1] = max(sizes[-1], largest(hessian[1] * hessian[0].outer(free, free)))
+    scales = 1 / _power_of_two(sizes)
+
+    form = StandardForm.of(stated, units, float(scales[-1]), scales[:-1])
+    multipliers = conditions.multipliers
+    if not largest(multipliers) < np.inf:
+        multipliers = np.nan_to_num(multipliers)
+    iterate = Iterate(form, at, form.from_stated(multipliers))
+    if curvatures is not None:
+        iterate.hessian = form.hessian_from(curvatures)
+    return iterate
+
+
+def _units(conditions: Conditions, hessian: tuple[Pattern, Vector] | None) -> Vector:
+    """A variable's size; or, if that is small, the move that changes a function by its own terms.
+
+    `hessian` has the sizes of its entries. Differences have found a better unit: the length over
+    which the functions bend.
+    """
+    if conditions.differences:
+        return conditions.differences.lengths
+    at, size = conditions.at, np.abs(conditions.at.x)
+    solid, misses = size * (size > _RESIDUE), conditions.violations[: conditions.problem.m]
+    terms = at.pattern.matrix(at.slope_sizes).dot(solid)  # of each constraint, and the objective
+    terms[:-1] += misses * (misses > _RESIDUE)
+    if hessian is not None:
+        terms[-1] += solid.dot(hessian[0].matrix(hessian[1]).dot(solid))
+    terms[~(terms > 0)] = np.inf
+    rates = at.pattern.column_maxima(at.slope_sizes / terms[at.pattern.rows])
+    if hessian is not None:
+        rates = np.fmax(rates, np.sqrt(hessian[0].diagonal(hessian[1]) / terms[-1]))
+    return np.asarray(np.maximum(size, 1 / np.fmax(rates, 1.0)))
+
+
+def _power_of_two(sizes: Vector) -> Vector:
+    """The next above each; 1 for a size that is 0 or not finite."""
+    return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))
