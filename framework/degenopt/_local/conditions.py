@@ -34,8 +34,8 @@ class Conditions:
         The functions at x, or at the nearest point within the bounds.
     differences
         What is known of differenced derivatives; None if the problem has its own.
-    rounding
-        The error in each value that is known so far.
+    rounding, slope_rounding
+        The error that is known so far in each value, and in each entry of the Lagrangian's gradient.
     """
 
     def __init__(self, stated: Stated, at: Evaluation, y: Vector, x: Vector | None = None) -> None:
@@ -59,7 +59,7 @@ class Conditions:
         self.terms = np.concatenate((self._slopes.dot(size), size)) + np.abs(nearest)
         self.slope_terms = of_objective + self._pulls
         unit = ULPS * problem.accuracy.precision
-        self.rounding, self._slope_rounding = unit * self.terms, unit * self.slope_terms
+        self.rounding, self.slope_rounding = unit * self.terms, unit * self.slope_terms
         self._absolute: tuple[float, Thresholds] | None = None
         self.noise, self._tol = np.zeros(problem.m), math.nan
 
@@ -82,7 +82,7 @@ class Conditions:
         """
         violations, slacks, weights = self.violations, self.slacks, np.abs(self.multipliers)
         if not is_exact:
-            weights[self.problem.m :] -= self._slope_rounding
+            weights[self.problem.m :] -= self.slope_rounding
             violations = np.maximum(violations - self.rounding, 0.0)
             slacks = np.maximum(slacks - self.rounding, 0.0)
         weights /= self.slope_size
@@ -95,6 +95,21 @@ class Conditions:
         violation, gap = map(largest, self.residuals())
         is_defined = math.isfinite(violation + gap + self.at.objective)
         return max(violation, gap, _LEAST_ERROR) if is_defined else math.inf
+
+    @once
+    def unbalanced_slopes(self) -> Vector:
+        """The size of each entry of the Lagrangian's gradient that no bound is near enough to take."""
+        m = self.problem.m
+        slopes = np.abs(self.multipliers[m:])
+        is_off = self.slacks[m:] - self.rounding[m:] > np.minimum(
+            slopes / self.slope_size, self._tol
+        )
+        return np.asarray(slopes * is_off)
+
+    @property
+    def leans_on_rounding(self) -> bool:
+        """Whether stationarity holds, to the latest `tol`, only by the slopes' errors."""
+        return largest(self.unbalanced_slopes) > self._tol * self.slope_size
 
     def absolute_residuals(self, tol: float) -> Thresholds:
         """Violation, stationarity and complementarity, with nothing allowed for size.
@@ -151,9 +166,9 @@ class Conditions:
         if self.differences:
             # Whoever asks for more than the default is owed what differences cannot promise.
             errors = self.differences.errors(self.y)
-            self._slope_rounding += errors if tol >= DEFAULT_TOL else -errors / DEVIATIONS
+            self.slope_rounding += errors if tol >= DEFAULT_TOL else -errors / DEVIATIONS
         elif (is_failing := gaps[m:] > tol).any():
-            self._slope_rounding += measured(lambda at: at.stationarity(self.y), is_failing)
+            self.slope_rounding += measured(lambda at: at.stationarity(self.y), is_failing)
 
     def relative_violations(self, tol: float, move: float) -> Vector:
         """Each constraint's violation beside its own terms, where that exceeds √tol; else 0.
@@ -178,13 +193,16 @@ class Conditions:
             is_failing, self.violations[:m] / np.maximum(self.terms, self.violations)[:m], 0.0
         )
 
-    def row_beside_a_pole(self, tol: float) -> int | None:
-        """One that is clearly violated, but passes by the rounding of variables below `tol`."""
-        m = self.problem.m
-        if largest(self.violations) <= math.sqrt(tol):
-            return None
-        is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(self.at.x.size))
-        found = np.flatnonzero(is_steep & (self.violations[:m] > math.sqrt(tol) + self.noise))
+    def unexcused_row(self, tol: float, data_size: float) -> int | None:
+        """One whose violation is more than √tol of its terms, with no variable beyond `data_size`.
+
+        Far enough out, or near enough to a pole, rounding error would excuse any violation.
+        """
+        m, sizes = self.problem.m, np.minimum(np.abs(self.at.x), data_size)
+        terms = self.terms[:m] - self._slopes.dot(np.abs(self.at.x)) + self._slopes.dot(sizes)
+        is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(sizes.size))
+        allowed = math.sqrt(tol) * np.maximum(terms * ~is_steep, 1.0)
+        found = np.flatnonzero(self.violations[:m] > allowed)
         return int(found[0]) if found.size else None
 
     def error_at(self, tol: float) -> float:

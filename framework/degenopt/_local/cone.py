@@ -21,8 +21,7 @@ from degenopt._method.registry import resolve
 # These are sizes in the scaled problem, whose largest slope or curvature is about 1.
 ZERO = 1e-7  # a slack, a multiplier or a rate that counts as none
 NO_SIDES = np.zeros((2, 0), np.intp)
-_LEAST_SHIFT = 1e-10  # keeps a solve finite along a flat direction
-_LEAST_SHARE = 1e-3  # that shift beside the flat curvature, where this is finer still
+_LEAST_SHARE = 1e-3  # of the flat curvature: a shift that keeps a solve finite along it
 _SHIFTS = 24  # powers of 4 times the flat curvature, among which a convexifying shift is sought
 _STIFF = 1.0  # a shift that leaves no direction flat
 _TANGENT = 1e-3  # a direction that leaves the held rows any faster is not on their face
@@ -107,7 +106,7 @@ class Cone:
         """Factorize with about the least shift that does so, unless the face has its factors."""
         if not anew and self._face is not None and self._face.tobytes() == face.tobytes():
             return True
-        if self.factorize(face, np.minimum(_LEAST_SHARE * self.flat, _LEAST_SHIFT)):
+        if self.factorize(face, _LEAST_SHARE * self.flat):
             return True
         too_low, enough, power = -1, _SHIFTS, 0
         while enough - too_low > 1:

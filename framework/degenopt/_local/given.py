@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, largest, magnitudes
+from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, largest, magnitudes, nonzeros
 from degenopt._form.iterate import Iterate
 from degenopt._form.newton import DROPPED, NewtonSystem
 from degenopt._form.standard import StandardForm
@@ -20,6 +20,7 @@ from degenopt._patterns import Pattern
 _FLAT = 1e-7  # a scaled curvature that the error in the multipliers can explain
 _FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
 _FEW_VARIABLES = 20  # up to so many are also tried one by one
+_MOST_UNRESOLVED = 6  # directions; measuring k of them takes k²/2 evaluations in each round
 _CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
 _VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
 _RESIDUE = 1e-15  # a value below this, in the user's units, says nothing of its variable's unit
@@ -32,8 +33,6 @@ class AsGiven(LocalModel):
     ----------
     rounding
         The error in each row's value.
-    tangents
-        Without a Hessian, the directions along which the curvature was sampled; else None.
     """
 
     def __init__(
@@ -58,7 +57,7 @@ class AsGiven(LocalModel):
             least_multiplier = np.where(-here.values <= least_slack, ZERO, np.inf)
             super().__init__(here, least_slack, least_multiplier, biactive)
             softness = np.where(self.pressed, self.softness, DROPPED)
-            here.hessian = sampled_hessian(here, softness, system)
+            here.hessian, self._tangents = sampled_hessian(here, softness, system)
             flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
         self.cone = self._cone(here, self.pressed, flat, system)
 
@@ -102,6 +101,36 @@ class AsGiven(LocalModel):
         violation = self.here.violation
         left = violation + self.here.jacobian.dot(self.cone.projection(self.active))
         return largest(left * (violation != 0)) > largest(violation) / 2
+
+    def unresolved_directions(self) -> Vector:
+        """Orthonormal rows, along the active constraints, whose curvature rounding may hide.
+
+        A Hessian's entries must cancel for that. Where they are all zero, nothing is hidden.
+        """
+        here = self.here
+        if self.is_sampled:
+            return self._tangents
+        if largest(entries(here.hessian)) <= _FLAT:
+            return np.zeros((0, here.x.size))
+        found = self.cone.flat_directions(self.active, _MOST_UNRESOLVED)
+        terms = (np.abs(found) * (np.abs(found) @ magnitudes(here.hessian))).sum(axis=1)
+        return found[terms > 0] if (terms > _FLAT).any() else found[:0]
+
+    @property
+    def data_size(self) -> float:
+        """The largest size, in the user's units, that the model's own data give to a variable.
+
+        The data are the constant terms of the linearized active rows and of stationarity.
+        """
+        here, most = self.here, 0.0
+        parts = [(here.jacobian, here.values, self.active)]
+        if not self.is_sampled:
+            parts.append((here.hessian, here.gradient, np.ones(here.x.size, bool)))
+        for matrix, values, is_counted in parts:
+            rows, columns, slopes = nonzeros(matrix)
+            sizes = (np.abs(values - matrix.dot(here.x)) * is_counted)[rows] / np.abs(slopes)
+            most = max(most, largest(np.minimum(sizes, self._sizes[columns]) / self._unit[columns]))
+        return most
 
     def rays(self) -> Iterator[Ray]:
         """Along flat or negative curvature; then along single variables without any, since

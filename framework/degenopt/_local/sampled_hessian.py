@@ -1,31 +1,37 @@
-"""The Lagrangian's curvature along the active constraints, for a problem without a Hessian."""
+"""The Lagrangian's curvature by differences: where there is no Hessian, or rounding hides it."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, generic, largest
+from degenopt._arrays import EPSILON, Matrix, Vector, generic, largest, row_sizes
 from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import NewtonSystem
 
 _MOST_DIRECTIONS = 20  # from values alone they take 230 evaluations
 _NEW = 1e-4  # the share of a vector that must be left to count as a further direction
+_CLEAR = 1e5  # times the noise: a second difference that has five digits
+_WELL_SCALED = 30.0  # the factor by which a step may differ from the one that gives such
+_ROUNDS = 6  # each resolves curvatures that are 10⁵ times less than the last one's
 _VALUE_STEP = 2.0**-14  # in units: a second difference's truncation is then about its rounding
 
 
-def sampled_hessian(iterate: Iterate, softness: Vector, system: NewtonSystem) -> Matrix:
+def sampled_hessian(
+    iterate: Iterate, softness: Vector, system: NewtonSystem
+) -> tuple[Matrix, Vector]:
     """Differences along the null space of the rows that `softness` holds; 1 in other directions.
 
     They are taken a little inside the bounds, of gradients where those are the problem's own.
+    The directions that were sampled are returned too, as orthonormal rows.
     """
     form, n = iterate.form, iterate.form.n
     identity = sparse.eye_array(n, format="csr")
     iterate.hessian = form.stored(identity)
     basis = _tangents(iterate, system) if system.factorize(iterate, softness) else np.zeros((0, n))
     if not basis.size:
-        return iterate.hessian
+        return iterate.hessian, basis
     problem, reduced = form.problem, np.zeros((len(basis),) * 2)
     y = form.to_user(iterate.multipliers)[: problem.m] * abs(form.objective_scale)
     pieces: list[tuple[bool, Callable[[Vector], float], Callable[[Vector], Vector]]] = [
@@ -54,7 +60,12 @@ def sampled_hessian(iterate: Iterate, softness: Vector, system: NewtonSystem) ->
             return np.asarray((x + step * direction).clip(problem.lower, problem.upper))
 
         if is_differenced:
-            reduced += _second_differences(lambda it: value(moved(it)), basis) / step**2  # noqa: B023
+            middle = value(x)
+
+            def rise(direction: Vector) -> float:
+                return value(moved(direction)) - middle  # noqa: B023
+
+            reduced += _second_differences(rise, basis, np.array([*map(rise, basis)])) / step**2
         else:
             here = gradient(x)
             reduced += np.array([gradient(moved(it)) - here for it in basis]).dot(basis.T) / step
@@ -62,7 +73,48 @@ def sampled_hessian(iterate: Iterate, softness: Vector, system: NewtonSystem) ->
         np.nan_to_num(reduced + reduced.T, posinf=0, neginf=0) / 2
     )
     factors = np.sqrt(np.abs(curvatures - 1))[:, None] * rotation.T.dot(basis)
-    return form.stored(SparsePlusLowRank(identity, factors, np.where(curvatures < 1, -1.0, 1.0)))
+    signs = np.where(curvatures < 1, -1.0, 1.0)
+    return form.stored(SparsePlusLowRank(identity, factors, signs)), basis
+
+
+def step_by_values(
+    here: Iterate, basis: Vector, reach: Vector, noise: float
+) -> tuple[Vector, float]:
+    """Newton's step within the span of these rows, and its gain, by the Lagrangian's values alone.
+
+    Where large terms cancel, a Hessian loses a curvature of 10⁻¹⁶ of its largest, but values keep
+    one of 10⁻³². So the basis is turned to the principal axes, and each is stretched until its
+    second difference is clear of the `noise` or it has the `reach` (after Brent, 1973, chapter 7).
+    """
+    problem = here.form.problem
+    ahead, behind = problem.upper - here.x, here.x - problem.lower
+
+    def rise(move: Vector) -> float:
+        trial = here.moved(here.x + move, here.multipliers)
+        return trial.objective - here.objective + here.multipliers.dot(trial.values - here.values)
+
+    def longest(moves: Vector) -> Vector:
+        """The multiple of each that goes halfway to its reach, or to a bound."""
+        room = np.minimum(np.where(moves > 0, ahead, behind), reach)
+        is_moved = np.abs(moves) > EPSILON**0.5 * row_sizes(moves)[:, None]
+        return np.asarray(np.where(is_moved, room / np.abs(2 * moves), np.inf).min(axis=1))
+
+    wanted = np.full(len(basis), _VALUE_STEP)
+    for count in range(_ROUNDS):
+        basis = np.where((longest(basis) >= longest(-basis))[:, None], basis, -basis)
+        factors = np.minimum(wanted, longest(basis))
+        if count and largest(np.log(factors)) <= np.log(_WELL_SCALED):
+            break
+        basis = basis * factors[:, None]
+        near = np.array([rise(it) for it in basis])
+        second = np.nan_to_num(_second_differences(rise, basis, near), posinf=0.0, neginf=0.0)
+        curvatures, rotation = np.linalg.eigh(second)
+        basis, slopes = rotation.T.dot(basis), (near - second.diagonal() / 2).dot(rotation)
+        curvatures = np.maximum(np.abs(curvatures), noise + EPSILON * largest(curvatures) + 1e-300)
+        step = np.nan_to_num(-slopes / curvatures) * (np.abs(slopes) > noise)
+        found = step.dot(basis), float(-step.dot(slopes) / 2)
+        wanted = np.sqrt(_CLEAR * (noise + 1e-300) / curvatures)
+    return found
 
 
 def _tangents(iterate: Iterate, system: NewtonSystem) -> Vector:
@@ -85,10 +137,9 @@ def _tangents(iterate: Iterate, system: NewtonSystem) -> Vector:
     return basis
 
 
-def _second_differences(function: Callable[[Vector], float], basis: Vector) -> Vector:
-    here = function(0 * basis[0])
-    ahead = np.array([function(it) for it in basis]) - here
-    result = np.diag(ahead + [function(-it) - here for it in basis])
-    for i, j in zip(*np.triu_indices(len(basis), 1), strict=True):
-        result[i, j] = result[j, i] = function(basis[i] + basis[j]) - here - ahead[i] - ahead[j]
+def _second_differences(rise: Callable[[Vector], float], basis: Vector, near: Vector) -> Vector:
+    """`near` has the `rise` along each row of the basis."""
+    result = np.empty((near.size, near.size))
+    for i, j in zip(*np.triu_indices(near.size), strict=True):
+        result[i, j] = result[j, i] = rise(basis[i] + basis[j]) - near[i] - near[j]
     return result

@@ -26,6 +26,7 @@ _CLEAR_SLOPE = 1e8  # times the noise: a first difference that has eight digits
 _FAIR_SLOPE = 1e5  # one that is not worth a step beyond the longest
 _CLEAR_BEND = 1e2  # or a second one, which places a minimum to within the noise
 _OVERSHOT = 1e10  # a second difference that no lengthening was aiming at
+_TOWERING = 1e8  # times the terms of the value: one that leaves a slope half of its digits
 _LEAST_IF_STILL = 1e-14  # the next step after one that changed nothing, as from x = 10⁻³⁰
 _MOST_CHANGE = 2.0**10  # of a step in one round
 _ROUNDS = 12  # of refitting the steps; at a thousandfold each, they span all magnitudes
@@ -88,7 +89,7 @@ def central_differences(
     """With the `given` steps, if there are any."""
     fit = _Fit(batch, stencil, x, box, given)
     for _ in range(_ROUNDS):
-        if not (fit.difference() and (fit.lengthen() or fit.shorten())):
+        if not (fit.difference() and (fit.retreat() or fit.lengthen() or fit.shorten())):
             break
     lengths = fit.steps / _CENTRAL_STEP
     return Fitted(fit.found, fit.noise, fit.errors, lengths, fit.is_confirmed)
@@ -129,6 +130,17 @@ class _Fit:
         self.errors = self._floor = np.maximum(rounding, self.noise) + 1e-300
         self.is_confirmed = False
         return bool(np.isfinite(self._first).all())
+
+    def retreat(self) -> bool:
+        """The steps that rise so far above the value that rounding there swamps the slope."""
+        terms = np.maximum(self._floor / EPSILON, EPSILON)[self._stencil.rows]
+        rises = self._stencil.most(self._second / terms)
+        is_long = (rises > _TOWERING) & (np.abs(self._x) <= _AS_ZERO) & ~self._is_final
+        if self._given is not None or not is_long.any():
+            return False
+        self._is_final |= is_long
+        self._earlier = self.steps = self.steps / np.sqrt(np.where(is_long, rises, 1.0))
+        return True
 
     def lengthen(self) -> bool:
         """The steps whose differences do not stand clear of the noise."""

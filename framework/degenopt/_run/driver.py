@@ -127,7 +127,7 @@ class Driver:
                 or self._runs_away_from((self.start, *history)[-2])
             ):
                 return self._far_out
-            judged = examiner.if_due(self._last, move.modified, is_ours)
+            judged = examiner.if_due(self._last, move, is_ours)
             if judged and (state := self._after(judged, is_ours)):
                 return state
             if self._solution and count > self._solved_at + _TRIES_FOR_LUCK:
@@ -194,7 +194,7 @@ class Driver:
         return Status.INFEASIBLE if evidence else Status.STALLED
 
     def _before_a_move(self, count: int) -> "State | None":
-        """The limits; and after each stretch, whether it has run away or zigzagged along a kink."""
+        """The limits; and after each stretch, whether it has run away, or has gained nothing."""
         if count >= self._max_iterations:
             return Status.ITERATION_LIMIT
         if not self._context.time_left:
@@ -203,8 +203,11 @@ class Driver:
             record, answer = self._milestone
             if self._runs_away_from(record):
                 return self._far_out
-            if _is_no_better(self._incumbents.answer, answer) and kinked(self._trail):
-                return Status.STALLED
+            if _is_no_better(self._incumbents.answer, answer):
+                if kinked(self._trail):
+                    return Status.STALLED
+                if (judged := self._examiner.on_a_level()) and (state := self._after(judged)):
+                    return state
             self._milestone = self._latest_record, self._incumbents.answer
         return None
 
@@ -292,6 +295,8 @@ class Driver:
         point = self._last if is_evidence else self._incumbents.answer
         judged = self._solution or self._examiner.judge(point)
         iterate, verdict = judged.iterate, judged.verdict
+        if verdict and status is Status.UNBOUNDED:  # the values on the way there say otherwise
+            verdict = evolve(verdict, is_optimal=False, stationarity=None)
         if verdict:
             status = Status.OPTIMAL
         elif context.budget.is_spent:  # the functions have turned NaN

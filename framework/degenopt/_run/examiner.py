@@ -63,6 +63,8 @@ class Examiner:
         self._has_hessian = start.form.knows_curvature
         model = getattr(context, "hessian_model", None)
         self._uses_hessian = self._has_hessian and not getattr(model, "is_differenced", False)
+        # So it is without a Hessian, and once rounding has been seen to hide a way down.
+        self._goes_by_values = not self._has_hessian
         self._is_exact = self._problem.accuracy.is_exact
         self._error = math.inf  # the scaled error of the latest iterate
         self._stagnation = Stagnation(_HALVED)
@@ -90,13 +92,13 @@ class Examiner:
         self._note(start, max(self._error, judged.verdict.kkt_error))
         return judged if judged.verdict or self._error <= target else None
 
-    def if_due(self, iterate: Iterate, modified: Iterate | None, is_ours: bool) -> Judged | None:
+    def if_due(self, iterate: Iterate, move: Move, is_ours: bool) -> Judged | None:
         """A verdict once the errors are within `tol`, or have stopped falling; and after each
         of the driver's own moves, which go on for as long as Newton's steps gain.
 
-        With pairs, the `modified` iterate of a branch has multipliers that the products may lack.
+        With pairs, the move's `modified` iterate of a branch has multipliers that the products may lack.
         """
-        tol, previous, priced = self._context.tol, self._error, iterate
+        tol, previous, priced, modified = self._context.tol, self._error, iterate, move.modified
         target = tol if self._is_exact else self._target(iterate)
         close = target if target > _CLOSE else _CLOSE
         if self._is_paired is not None and modified and modified.form.original.m == self._problem.m:
@@ -105,7 +107,9 @@ class Examiner:
         if priced is not iterate:
             error = max(error, self._gap(iterate), scaled_infeasibility(iterate))
         self._error = error
-        is_far = error > close and (self._has_hessian or not is_ours)
+        if is_ours and move.phase == "valley":
+            self._goes_by_values = True
+        is_far = error > close and not (is_ours and self._goes_by_values)
         if is_far or (target < error < _FAST * previous and not is_ours):
             self._stagnation.note(math.inf)
             return None
@@ -133,6 +137,13 @@ class Examiner:
         idle = self._stagnation.idle
         return is_within_target if idle == 1 else idle.bit_count() == 1
 
+    def on_a_level(self) -> Judged | None:
+        """The verdict on the best point of a long stretch without gain, if rounding is the cause."""
+        conditions = self._conditions(answer := self._incumbents.answer)
+        if conditions.error_at(self._context.tol) > self._context.tol:
+            return None
+        return self.judge(answer, conditions)
+
     def at_a_standstill(self) -> Judged:
         """The verdict on the best point, with better multipliers if those are what it lacks."""
         answer = self._incumbents.answer
@@ -142,7 +153,7 @@ class Examiner:
             if fitted.verdict.kkt_error < judged.verdict.kkt_error:
                 judged = fitted
                 self._incumbents.note_error(fitted.iterate, fitted.verdict.kkt_error)
-        error = scaled_error(judged.iterate) if self._has_hessian else answer.infeasibility
+        error = answer.infeasibility if self._goes_by_values else scaled_error(judged.iterate)
         return self._with_newton(judged) if error <= _CLOSE else judged
 
     def judge(self, iterate: Iterate, conditions: Conditions | None = None) -> Judged:
@@ -161,13 +172,19 @@ class Examiner:
         if context.local or not context.tol < conditions.error < math.inf:
             return judged
         model = AsGiven(conditions, self._uses_hessian, self._system)
-        if step := model.newton:
+        search = Search(conditions, model, context.tol)
+        better = search.down_a_valley if model.is_sampled and self._goes_by_values else None
+        if not better and (step := model.newton):
             trial = model.here.moved(model.here.x + step.direction, step.multipliers)
-            if self._conditions(trial).error_at(context.tol) < _FAST * conditions.error:
+            after = self._conditions(trial)
+            # The error is relative to the objective's slope, which may be all that there is of it.
+            shrinkage = min(after.slope_size / conditions.slope_size, 1.0)
+            if shrinkage * after.error_at(context.tol) < _FAST * conditions.error:
                 judged.onward = Move(trial, "newton", math.nan)
-        if not (judged.onward or self._has_hessian):
-            better = Search(conditions, model, context.tol).better_point()
-            judged.onward = better and _move(better, judged.iterate)
+                return judged
+        if not better and self._goes_by_values:
+            better = search.better_point()
+        judged.onward = _move(better, judged.iterate) if better else judged.onward
         return judged
 
     def _target(self, iterate: Iterate) -> float:

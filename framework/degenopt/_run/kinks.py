@@ -1,64 +1,66 @@
 """Evidence that a function is not smooth, or not defined, where a run has stopped."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
 
 import numpy as np
 
-from degenopt._arrays import Vector, largest, row_sizes
+from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
 from degenopt._form.iterate import Iterate
+from degenopt._local.conditions import SPACINGS
+from degenopt._model.noise import noise, probe_direction
 
 _CLOSE = 1e-4  # a relative move between two iterates that zigzag
-_RESOLVED = 1e-12  # the least such move that can still be halved
 _JUMP = 0.1  # the relative change in a function's slopes that may be a kink
-_CLEAR = 1e3  # a jump must be so many times the error of a differenced slope
-_HALVINGS = 6  # a smooth function's change is then down to a 64th, and a kink's is as it was
+_WIDTHS = 2 * 4.0 ** np.arange(6)  # of second differences, in distances between the two iterates
+_LINEAR = 3.5, 6.0  # their growth from one width to the next at a kink; a smooth function's is 16
+_CLEAR = 10.0  # times the noise, which a second difference must exceed
+_SUSPECTS = 3  # jumps that are examined, the latest first
 _EDGE = 1e-6  # the relative move that looks for the edge of the functions' domain
 
 
 def kinked(trail: Sequence[Iterate]) -> str | None:
-    """The name of a function whose gradient jumps between two iterates, however close."""
-    for one, other in pairwise(trail):
-        reach = _CLOSE * np.maximum(np.abs(one.x), _JUMP * largest(one.x))
-        if one.form is not other.form or (np.abs(one.x - other.x) > reach).any():
-            continue
-        if not (np.abs(one.x - other.x) > _RESOLVED * np.abs(one.x)).any():
-            continue
-        sizes = np.append(row_sizes(one.jacobian), one.slope_size)
-        changes = _changes(one, other)
-        if not (is_jump := changes > _JUMP * sizes).any():
-            continue
-        row = int(is_jump.argmax())
-        if changes[row] <= _CLEAR * _error(one, row):
-            continue
-        for _ in range(_HALVINGS):
-            middle = one.moved((one.x + other.x) / 2, one.multipliers)
-            halves = (one, middle), (middle, other)
-            one, other = max(halves, key=lambda it: _changes(*it)[row])
-        # Beside a bound a logarithm's slope changes as fast, but then it is far larger at one end.
-        problem = one.form.problem
-        room = np.minimum(one.x - problem.lower, problem.upper - one.x)
-        is_clear = (room > np.abs(one.x - other.x) * 2**_HALVINGS) | (one.x == other.x)
-        if _changes(one, other)[row] > changes[row] / 4 and is_clear.all():
-            return [*one.form.names, "the objective"][row]
+    """The name of a function whose gradient jumps between two close iterates.
+
+    Noise and steep curvature make gradients jump too, so the function's values must confirm it.
+    """
+    for one, other, rows in islice(_jumps(trail), _SUSPECTS):
+        if (is_kinked := rows & _has_a_kink(one, other.x - one.x)).any():
+            return [*one.form.names, "the objective"][is_kinked.argmax()]
     return None
 
 
-def _error(iterate: Iterate, row: int) -> float:
-    """That of a differenced gradient."""
-    form, weights = iterate.form, np.zeros(iterate.form.problem.m)
-    of_objective = form.problem.uncertainty(iterate.x, weights)
-    if row == form.rows:
-        return largest(of_objective) * abs(form.objective_scale)
-    weights[form.source[row]] = form.factor[row]
-    return largest(form.problem.uncertainty(iterate.x, weights) - of_objective)
+def _jumps(trail: Sequence[Iterate]) -> Iterator[tuple[Iterate, Iterate, Mask]]:
+    """Close iterates, and the rows of g followed by φ whose slopes differ much between them."""
+    for one, other in pairwise(reversed(trail)):
+        reach = _CLOSE * np.maximum(np.abs(one.x), _JUMP * largest(one.x))
+        if one.form is not other.form or (np.abs(one.x - other.x) > reach).any():
+            continue
+        changes = np.append(
+            row_sizes(one.jacobian - other.jacobian), largest(one.gradient - other.gradient)
+        )
+        is_jump = changes > _JUMP * np.append(row_sizes(one.jacobian), one.slope_size)
+        if is_jump.any() and not one.is_beside(other):
+            yield one, other, is_jump
 
 
-def _changes(one: Iterate, other: Iterate) -> Vector:
-    """Of each row's gradient, and last of the objective's."""
-    return np.append(
-        row_sizes(one.jacobian - other.jacobian), largest(one.gradient - other.gradient)
-    )
+def _has_a_kink(start: Iterate, move: Vector) -> Mask:
+    """The rows whose second differences about the move's middle grow as their widths do."""
+    middle, problem = start.x + move / 2, start.form.problem
+
+    def batch(points: list[Vector]) -> list[Vector]:
+        moved = (start.moved(it, start.multipliers) for it in points)
+        return [np.append(it.values, it.objective) for it in moved]
+
+    room = np.minimum(middle - problem.lower, problem.upper - middle)
+    move = move * (room > _WIDTHS[-1] * np.abs(move))  # or a bound would make a kink of its own
+    ahead, behind = (np.array(batch([middle + it * move for it in s * _WIDTHS])) for s in (1, -1))
+    second = ahead + behind - 2 * batch([middle])[0]
+    direction = probe_direction(middle, problem.lower, problem.upper, np.abs(middle))
+    errors = noise(batch, middle + _WIDTHS[-1] * move, direction, SPACINGS) + EPSILON * abs(ahead)
+    growth, is_clear = second[1:] / second[:-1], (np.abs(second) > _CLEAR * errors)[:-1]
+    is_linear = (_LINEAR[0] < growth) & (growth < _LINEAR[1]) & is_clear
+    return np.asarray((is_linear[1:] & is_linear[:-1]).any(axis=0))
 
 
 def beyond_domain(iterate: Iterate) -> Iterate | None:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, largest
+from degenopt._arrays import EPSILON, Vector, generic, largest
 from degenopt._form.iterate import Iterate
+from degenopt._lazy import once
 from degenopt._local.conditions import SPACINGS, ULPS, Conditions
 from degenopt._local.cone import ZERO, Ray
 from degenopt._local.given import AsGiven
+from degenopt._local.sampled_hessian import step_by_values
 from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 
 _GROWTH = 4.0  # from one trial length to the next; its square where the last was level
@@ -29,11 +31,12 @@ _NEAR_THE_END = 1e-3  # the share of a step that is left out, so as not to land 
 _STEEPENING = 3.0  # a gain beside the slope's forecast: √x has 2 up to there, and log x has 7
 _WELL_WITHIN = 1e-2  # a step, beside the distance at which the quadratic model is tested
 _MODEL_ERROR = 0.25  # of the predicted rise there: a cubic term this small makes no second minimum
+_FEW_VARIABLES = 20  # up to so many, valleys are cheap enough to measure without a suspicion
 _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
 class Better(NamedTuple):
-    """A point that refutes another, and what led there: "newton", "curvature" or "branch"."""
+    """A point that refutes another, and what led there: "newton", "curvature", "valley", "branch"."""
 
     iterate: Iterate
     way: str
@@ -49,7 +52,8 @@ class Search:
         self._tolerated = self._violations + model.rounding
         self._prices = np.abs(here.multipliers)
         # Terms beyond the objective's own are those of multipliers that cancel each other.
-        self._slope_terms = np.minimum(conditions.slope_terms * here.form.units * scale, 1.0)
+        balanced = np.maximum(conditions.slope_terms - conditions.unbalanced_slopes, 0.0)
+        self._slope_terms = np.minimum(balanced * here.form.units * scale, 1.0)
         terms = abs(here.objective) + np.abs(here.gradient).dot(np.abs(here.x))
         self._blur = ULPS * conditions.problem.accuracy.precision * terms  # of the Lagrangian
         self._blur += self._prices.dot(model.rounding)
@@ -72,6 +76,8 @@ class Search:
                     return Better(found, "newton")
         if here.has_no_objective:
             return None
+        if model.is_sampled and self.down_a_valley:  # the better Newton step of the two
+            return self.down_a_valley
         if ray and (lowest := self._along_newtons(ray)):
             size = self._size(lowest.x - here.x, coarse)
             if size > 1:
@@ -82,7 +88,51 @@ class Search:
                 return Better(found, "newton")
         if found := self._beside_a_pole():
             return Better(found, "newton")
-        return self.along_curvature()
+        return self.along_curvature() or self.down_a_valley
+
+    @property
+    def _negligible(self) -> float:
+        """A change in the scaled objective: √tol·max(1, |f|) in the user's units."""
+        here = self._here
+        return math.sqrt(self._tol) * max(abs(here.form.objective_scale), abs(here.objective))
+
+    def hidden_fall(self) -> float:
+        """By how much the objective may fall unseen, in the user's units; 0 if that is negligible.
+
+        Errors e in the slopes hide ½ e·H⁻¹e where the curvature H is clear, and nothing if they
+        leave x accurate to √tol. Elsewhere they hide e for each unit of a move; but no more than
+        the noise in the values, since the search has gone by those.
+        """
+        here, model, scale = self._here, self._model, abs(self._here.form.objective_scale)
+        errors = np.abs(self._conditions.slope_rounding) * here.form.units * scale
+        hidden = errors.dot(np.maximum(np.abs(here.x), 1.0))
+        if model.is_convex and model.cone.convexify(model.pressed):
+            signs = np.sign(generic(errors.size)) * here.form.stated.rows.is_free
+            move = model.cone.solve(signs * errors, 0 * here.values)[0]
+            is_accurate = self._size(move, math.sqrt(self._tol)) <= 1
+            hidden = 0.0 if is_accurate else errors.dot(np.abs(move)) / 2
+        if hidden > self._negligible:
+            hidden = min(hidden, self._blur + self._noise_here)
+        return float(hidden / scale) if hidden > self._negligible else 0.0
+
+    @once
+    def down_a_valley(self) -> Better | None:
+        """Along curvature too slight for the Hessian to show, as in a fit to large abscissas."""
+        here, model = self._here, self._model
+        if model.is_convex or not (
+            here.x.size <= _FEW_VARIABLES or model.is_sampled or self._conditions.leans_on_rounding
+        ):
+            return None
+        if not (basis := model.unresolved_directions()).size:
+            return None
+        priced = here.with_multipliers(here.multipliers * model.active)
+        noise = self._blur + self._noise_here
+        step, gain = step_by_values(priced, basis, self._reach, noise)
+        if not (gain > noise and model.cone.convexify(model.active)):
+            return None
+        length = min(1 / _GROWTH, 1 / largest(step / self._reach))
+        found = self._lowest(Ray(step, model.active, priced.multipliers), length, False, noise)
+        return found and Better(found, "valley")
 
     def along_curvature(self) -> Better | None:
         """A better point where the curvature is flat or negative."""
@@ -166,20 +216,21 @@ class Search:
         rise = trial.objective - here.objective + ray.multipliers.dot(trial.values - here.values)
         return bool(abs(rise - predicted) + self._blur <= _MODEL_ERROR * predicted)
 
-    def _lowest(self, ray: Ray, length: float, is_newtons: bool) -> Iterate | None:
+    def _lowest(
+        self, ray: Ray, length: float, is_newtons: bool, noise: float = 0.0
+    ) -> Iterate | None:
         """The lowest of ever farther points, up to the first rise, if it gains.
 
         The held rows keep their values; along Newton's step, these fall to zero at length 1.
         """
         here, best, most, lowest, last = self._here, None, 0.0, 0.0, self._here.x
-        reach = _FARTHEST * np.maximum(np.abs(here.x), np.maximum(1 / here.form.units, 1.0))
         while (
             (trial := here.moved(here.x + length * ray.direction, ray.multipliers)).x != last
         ).any():
             wanted = here.values * max(1 - length * is_newtons, 0.0)
             rise = self._rise(trial, ray, wanted)
             move = trial.x - here.x  # it gives a slope of about its size, on which x is rounded
-            blur = self._blur + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
+            blur = self._blur + noise + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
             if not -math.inf < rise <= lowest + blur:
                 if is_newtons and last is here.x and self._size(move, self._tol) > _GROWTH:
                     length /= _GROWTH  # the step may only have been too long
@@ -187,7 +238,7 @@ class Search:
                 break
             is_level = rise >= -blur and not 1 / _GROWTH**2 < length < 1
             lowest, last, length = min(lowest, rise), trial.x, length * _GROWTH ** (1 + is_level)
-            distance = largest(move / reach)
+            distance = largest(move / self._reach)
             longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
             corrected = self._corrected(trial, ray, wanted, longest)
             if corrected and (gain := self._gain(corrected)) > most:
@@ -196,8 +247,16 @@ class Search:
                 break
             if distance > 1 / self._tol:
                 break
-        is_distinct = best is not None and self._size(best.x - here.x, self._tol) > 1
-        return best if is_distinct and most > self._noise() else None
+        if best is None or (
+            self._size(best.x - here.x, self._tol) <= 1 and most <= self._negligible
+        ):
+            return None
+        return best if most > self._noise_here and most > self._noise_at(best) else None
+
+    @once
+    def _reach(self) -> Vector:
+        sizes = np.maximum(np.abs(self._here.x), np.maximum(1 / self._here.form.units, 1.0))
+        return np.asarray(_FARTHEST * sizes)
 
     def _rise(self, trial: Iterate, ray: Ray, wanted: Vector) -> float:
         """In the objective, with what it will take to give the held rows their wanted values."""
@@ -243,9 +302,13 @@ class Search:
         small = np.minimum(distance, self._model.resolution(self._tol)) + self._tol * distance
         return float(self._slope_terms.dot(small) + self._blur)
 
-    def _noise(self) -> float:
-        """What cancels inside the Lagrangian. It is measured only once a gain has been seen."""
-        here, problem = self._here, self._here.form.problem
+    @once
+    def _noise_here(self) -> float:
+        return self._noise_at(self._here)
+
+    def _noise_at(self, here: Iterate) -> float:
+        """What cancels inside the Lagrangian."""
+        problem = here.form.problem
 
         def batch(points: list[Vector]) -> list[Vector]:
             moved = (here.moved(it, here.multipliers) for it in points)

@@ -13,7 +13,9 @@ from degenopt._local.given import AsGiven
 from degenopt._verdict.refutation import Better, Search
 
 _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothing
-_MOST_BLUR = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
+_SAME = 1.05  # a ratio that two digits hardly show
+_UNCONFIRMED = "The point is unconfirmed:"
+_MOST_HIDDEN = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
 
 
 @frozen(eq=False, slots=False)
@@ -51,13 +53,13 @@ def judge(
     error, objection = _objection(conditions, tol)
     better = None
     if not objection:
-        violation = largest(conditions.violations[: conditions.y.size] - conditions.noise)
         model = AsGiven(conditions, use_hessian, system)
-        if violation > math.sqrt(tol) and model.is_inconsistent():
-            error = violation
-            objection = "The constraints contradict each other within x's rounding."
-        elif better := Search(conditions, model, tol).better_point():
+        error, objection = _of_the_violation(conditions, model, tol)
+    if not objection:
+        if better := (search := Search(conditions, model, tol)).better_point():
             objection = refuted(conditions, better)
+        elif conditions.leans_on_rounding and (hidden := search.hidden_fall()):
+            error, objection = _of_the_slopes(conditions, hidden)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
     refuting = better and better.iterate.user_point
     return Verdict(not objection, message, error, conditions.y, z, refuting), better
@@ -71,19 +73,46 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
         violations, gaps = conditions.residuals()
         fault = "violation of" if largest(violations) >= error else "optimality condition for"
         name = _name(conditions, np.maximum(violations, gaps).argmax())
-        return error, f"The KKT error is {error:.2g}, in the {fault} {name}."
+        return (
+            error,
+            f"The KKT error is {error:.2g}, in the {fault} {name}{_left_out(conditions, error)}.",
+        )
     if share := largest(shares := conditions.relative_violations(tol, tol)):
         name = _name(conditions, shares.argmax())
         return share, f"{name} is violated by {share:.2g} of its own terms."
-    unconfirmed, differences = "The point is unconfirmed:", conditions.differences
+    differences = conditions.differences
     if differences and (doubt := differences.relative_error(conditions.y)) > _POOREST_SLOPES:
-        return error, f"{unconfirmed} the derivatives are only good to {doubt:.2g} of the slopes."
-    if (blur := conditions.multiplier_rounding(most := max(tol, _MOST_BLUR))) > most:
-        return blur, f"{unconfirmed} the multipliers' rounding hides {blur:.2g} of the slope."
-    if (at := conditions.row_beside_a_pole(tol)) is not None:
-        name, violation = _name(conditions, at), conditions.violations[at]
-        return violation, f"{unconfirmed} {name} is violated by {violation:.2g} beside a pole."
+        return error, f"{_UNCONFIRMED} the derivatives are only good to {doubt:.2g} of the slopes."
+    if (hidden := conditions.multiplier_rounding(most := max(tol, _MOST_HIDDEN))) > most:
+        return hidden, f"{_UNCONFIRMED} the multipliers' rounding hides {hidden:.2g} of the slope."
     return error, ""
+
+
+def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tuple[float, str]:
+    """Whether rounding may excuse it."""
+    violations = conditions.violations[: conditions.y.size]
+    if largest(violations) <= math.sqrt(tol):
+        return conditions.error, ""
+    if (row := conditions.unexcused_row(tol, model.data_size)) is not None:
+        return float(violations[row]), (
+            f"{_UNCONFIRMED} {_name(conditions, row)} is violated by {violations[row]:.2g}. That "
+            "may be rounding error, but only because x has run away or lies beside a pole, or large "
+            "terms cancel. Bound the variables, or centre them."
+        )
+    if (violations - conditions.noise).max() > math.sqrt(tol) and model.is_inconsistent():
+        return largest(violations), "The constraints contradict each other within x's rounding."
+    return conditions.error, ""
+
+
+def _of_the_slopes(conditions: Conditions, hidden: float) -> tuple[float, str]:
+    """Their rounding error is no excuse, since it can hide such a fall in the objective."""
+    gaps = conditions.residuals(is_exact=True)[1]
+    name = _name(conditions, at := gaps.argmax())
+    return float(gaps[at]), (
+        f"{_UNCONFIRMED} a slope of {abs(conditions.multipliers[at]):.2g} is left in {name}. That "
+        f"may be rounding error, but could hide a fall of {hidden:.2g} in the objective. Large "
+        "terms cancel here: centre the variables or the data, as t − 2000 does for years."
+    )
 
 
 def _name(conditions: Conditions, entry: SupportsIndex) -> str:
@@ -107,6 +136,18 @@ def _confirmation(conditions: Conditions, tol: float) -> str:
         )
     if not conditions.problem.accuracy.is_exact:
         return f"{message}, as far as single precision allows."
-    if (violation := largest(conditions.violations)) > tol:
-        return f"{message}, but for a violation of {violation:.2g} that is rounding error."
-    return f"{message}."
+    return f"{message}{_left_out(conditions, tol)}."
+
+
+def _left_out(conditions: Conditions, quoted: float) -> str:
+    """Why a residual that the user can compute is larger than the quoted error, if one is."""
+    violation, slope, parts = largest(conditions.violations), conditions.unbalanced_slopes, []
+    if violation > _SAME * quoted:
+        parts.append(f"a violation is {violation:.2g} before its rounding error is taken off")
+    if (size := largest(slope)) > _SAME * quoted:
+        reason = f"and counts relative to the objective's steepest, {conditions.slope_size:.2g}"
+        if size > _SAME * quoted * conditions.slope_size:
+            reason = "before its rounding error is taken off"
+        name = conditions.problem.variable_names[slope.argmax()]
+        parts.append(f"the slope left in {name} is {size:.2g} {reason}")
+    return f" ({'; '.join(parts)})" if parts else ""
