@@ -11,7 +11,7 @@ from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis
 from degenopt._form.standard import HessianSource, StandardForm
-from degenopt._local.branches import conditions_at, tightened
+from degenopt._local.branches import BranchConditions, conditions_at
 from degenopt._local.conditions import DEFAULT_TOL, Conditions
 from degenopt._local.cone import own_system
 from degenopt._local.estimates import estimates
@@ -67,7 +67,7 @@ def check_optimality(
         if problem.accuracy.is_differenced and not isinstance(problem, BlackBox):
             problem = BlackBox(problem, Budget())
         if multipliers is None:
-            multipliers = _estimated(tightened(problem, point, tol), point, tol)
+            multipliers = _estimated(problem, point, tol)
         y = coerce.finite_vector("multipliers", multipliers, problem.m)
         system = own_system(analysis := Analysis())
         verdict, _ = judge_any(conditions_at(problem, point, y, tol), tol, use_hessian, system)
@@ -77,6 +77,8 @@ def check_optimality(
 
 def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:
     """The multipliers with the least KKT error, from fits in the point's scaling and in none."""
+    if problem.pairs:
+        problem = BranchConditions(problem, x, np.zeros(problem.m), tol).at_the_corner(False)
     conditions = Conditions.of(problem, x, np.zeros(problem.m))
     if not problem.m or conditions.error == np.inf:
         return conditions.y

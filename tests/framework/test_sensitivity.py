@@ -147,7 +147,7 @@ def test_only_a_solution_has_derivatives():
         sensitivity(problem, [0]).along(parameters=1)
 
 
-def test_pairs_that_are_not_biactive():
+def test_a_pair_on_one_branch_and_where_two_meet():
     def solved(p):
         return at_solution(
             lambda x, p: (x[0] - p) ** 2 + (x[1] + 1) ** 2,
@@ -156,8 +156,7 @@ def test_pairs_that_are_not_biactive():
         )
 
     assert solved(2.0).jacobian == near([[1], [0]])
-    with pytest.raises(InputError, match=r"both sides of pair\[0\]"):
-        solved(0.0)
+    assert sides(solved(0.0)) == near([[1, 0], [0, 0]])
 
 
 def test_opti_by_its_own_symbols_with_a_limit_that_is_a_parameter():

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from degenopt._diagnosis import findings
-from degenopt._diagnosis.geometry import Geometry
+from degenopt._diagnosis.close_calls import close_calls
 from degenopt._diagnosis.pairs import Branch
 from degenopt._diagnosis.report import TITLES, Finding, shadow_prices
 from degenopt._diagnosis.tables import (
@@ -19,6 +19,7 @@ from degenopt._diagnosis.tables import (
     shortened,
 )
 from degenopt._local.refine import Measured
+from degenopt._local.sharpened import Sharpened
 from degenopt._method.context import Context
 
 _WORDS = {True: "holds", False: "fails", None: "undecided"}
@@ -48,28 +49,31 @@ class Degeneracy:
     def __init__(
         self, point: Measured, context: Context, has_objective: bool, branch: Branch | None = None
     ) -> None:
-        self.geometry = geometry = Geometry(point, context)
+        self.model = model = Sharpened(point, context, branch and branch.biactive_without_repeats)
         found = [
-            findings.licq(geometry),
-            findings.mfcq(geometry, has_objective),
-            findings.strict_complementarity(geometry, has_objective),
-            findings.unique_multipliers(geometry, has_objective),
-            findings.curvature(geometry, has_objective, context),
+            findings.licq(model),
+            findings.mfcq(model, has_objective),
+            findings.strict_complementarity(model, has_objective),
+            findings.unique_multipliers(model, has_objective),
+            findings.curvature(model, has_objective),
         ]
         self._biactive = branch.named("both") if branch else []
         self._sides = branch.side_names if branch else set()
-        self.unpriced = self._sides | geometry.without_multipliers
+        # The branch decides the price of a row that depends on a biactive side, and of no other.
+        blocks, entries = model.optimal.block_of_row, branch.biactive_entries if branch else []
+        is_branched = np.isin(blocks, blocks[np.isin(model.source, entries)])
+        self.unpriced = self._sides | set(model.names[is_branched | model.without_multipliers])
         if branch is not None:
-            found[-1] = branch.second_order(found[-1])
+            found[-1] = branch.second_order(found[-1], model.sides.shape[1])
         self.findings = {it.condition: it for it in found}
         self._relevant = [it for it in found if has_objective or it.condition in _OF_CONSTRAINTS]
-        self._has_objective, self._is_priced = has_objective, has_objective and not self._biactive
-        names, form = np.array(geometry.names, object), point.iterate.form
-        self.strong: set[str] = set(names[geometry.signed & ~geometry.weak])
-        self.weak: set[str] = set(names[geometry.weak]) - self.strong
+        self._has_objective = has_objective
+        names, form = model.names, point.iterate.form
+        self.strong: set[str] = set(names[model.signed & ~model.weak])
+        self.weak: set[str] = set(names[model.weak]) - self.strong
         self.inactive = set(form.names[form.equalities :]) - self.strong - self.weak
-        self.dependent_sets = [set(names[it.rows]) for it in geometry.circuits]
-        self.close_calls = list(geometry.close_calls())
+        self.dependent_sets = [set(names[it.rows]) for it in model.circuits]
+        self.close_calls = list(close_calls(model))
 
     @property
     def verdict(self) -> str:
@@ -86,10 +90,15 @@ class Degeneracy:
         return " ".join(sentences) or "No degeneracy was found."
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        form = self.geometry.iterate.form
+        form = self.model.here.form
         inactive = dict.fromkeys((*form.problem.constraint_names, *form.names), (0.0, 0.0))
-        everything = np.ones(self.geometry.weak.size, bool)
-        return inactive | findings.multiplier_ranges(self.geometry, everything)
+        return inactive | findings.multiplier_ranges(
+            self.model, self.model.strong | self.model.weak
+        )
+
+    def unconfirmed_prices(self) -> set[str]:
+        is_active = self.model.strong | self.model.weak
+        return set(self.model.names[is_active & ~self.model.is_price(is_active)])
 
     def sections(self, suspicion: Suspicion, everything: bool) -> Iterator[Section]:
         kinds = {"Strongly active": self.strong, "Weakly active": self.weak}
@@ -104,7 +113,7 @@ class Degeneracy:
                 is_listed = everything or kind != "Inactive"
                 parts.append(names_table(title, names) if is_listed else title)
         yield Section("Inequalities and bounds", parts)
-        if self._is_priced:
+        if self._has_objective:
             yield from self._prices_section(everything)
         for it in self._relevant:
             is_explained = everything or it.verdict is not True
@@ -118,35 +127,37 @@ class Degeneracy:
 
     def _prices_section(self, everything: bool) -> Iterator[Section]:
         """An abridged report has the inequalities first, and few that would each take LPs."""
-        geometry = self.geometry
-        is_listed = ~geometry.weak & ~np.isin(geometry.names, list(self.unpriced))
+        model = self.model
+        is_listed = model.strong & np.array([it not in self.unpriced for it in model.names], bool)
         rows = np.flatnonzero(is_listed)
-        rows = rows[np.argsort(~geometry.signed[rows], kind="stable")]
+        rows = rows[np.argsort(~model.signed[rows], kind="stable")]
         if not everything:
-            is_costly = geometry.optimal.involved[rows]
+            is_costly = model.optimal.involved[rows]
             rows = rows[~is_costly | (is_costly.cumsum() <= _COSTLY_PRICES)][:_PRICES]
-        ranges = findings.multiplier_ranges(geometry, np.isin(np.arange(geometry.weak.size), rows))
-        prices = shadow_prices(ranges, geometry.iterate.form.problem.maximize)
-        names = dict.fromkeys(geometry.names[at] for at in rows.tolist())
-        cells = [(name, *map(_price_in_words, prices[name])) for name in names]
+        wanted = np.isin(np.arange(model.weak.size), rows)
+        prices = shadow_prices(
+            findings.multiplier_ranges(model, wanted), model.here.form.original.maximize
+        )
+        prices |= dict.fromkeys(model.names[wanted & ~model.is_price(wanted)], (math.nan,) * 2)
+        cells = [(it, *map(_price_in_words, prices[it])) for it in dict.fromkeys(model.names[rows])]
         if cells:
-            hidden = len({geometry.names[at] for at in np.flatnonzero(is_listed)}) - len(cells)
+            hidden = len({model.names[at] for at in np.flatnonzero(is_listed)}) - len(cells)
             table = Table(("limit of", "if raised", "if lowered"), cells)
             parts: list[str | Table] = [table, *[more(f"{hidden} more")] * bool(hidden)]
             yield Section("Shadow prices: the change in the objective for each unit", parts)
 
     def _with_inequalities(self, suspicion: Suspicion) -> list[list[tuple[str, float]]]:
         """The dependent sets that the equalities' own section lacks, inequalities first."""
-        geometry, sets = self.geometry, []
+        model, sets = self.model, []
 
         def blame(row: int) -> tuple[bool, tuple[int, int, int]]:
-            return not geometry.signed[row], suspicion(geometry.names[row])
+            return not model.signed[row], suspicion(model.names[row])
 
-        for rows, weights, _ in geometry.circuits:
-            has_a_side = any(geometry.names[row] in self._sides for row in rows.tolist())
-            if has_a_side or rows.max() >= geometry.iterate.form.equalities:
+        for rows, weights, _ in model.circuits:
+            has_a_side = any(model.names[row] in self._sides for row in rows.tolist())
+            if has_a_side or rows.max() >= model.here.form.equalities:
                 order = np.searchsorted(rows, sorted(rows, key=blame))
-                named = findings.named_weights(geometry, rows[order], weights[order])
+                named = findings.named_weights(model, rows[order], weights[order])
                 sets.append(list(named.items()))
         return sets
 
@@ -162,14 +173,12 @@ class Degeneracy:
         if finding.condition == "second_order":
             return [_numbers(("variable", "move"), list(finding.weights.items()))]
         if finding.condition == "unique_multipliers":
-            geometry = self.geometry
-            varying = np.unique(geometry.combinations_among(~geometry.weak).indices)
-            if varying.size > _RANGES and self._is_priced and not everything:
+            model = self.model
+            varying = np.unique(model.combinations_among(~model.weak).indices)
+            if varying.size > _RANGES and self._has_objective and not everything:
                 return []  # the sample of shadow prices has the ends of as many ranges
-            wanted = np.isin(
-                np.arange(geometry.weak.size), varying[: None if everything else _RANGES]
-            )
-            ranges = findings.multiplier_ranges(geometry, wanted).items()
+            wanted = np.isin(np.arange(model.weak.size), varying[: None if everything else _RANGES])
+            ranges = findings.multiplier_ranges(model, wanted).items()
             rows = [(name, f"{low:.6g}", f"{high:.6g}") for name, (low, high) in ranges]
             return [Table(("multiplier of", "least", "greatest"), rows)]
         return []
@@ -182,7 +191,7 @@ class Degeneracy:
             if self._sides & {culprit, *others}:
                 members = shortened([culprit, *others], most=4)
                 return f"MPCC-LICQ fails: the gradients of {members} are dependent here."
-            if culprit in self.geometry.iterate.form.problem.variable_names:
+            if culprit in self.model.here.form.problem.variable_names:
                 return (
                     f"Implied here: the bound of {culprit} adds nothing, to first order, to "
                     f"{shortened(others, most=2)}. If they keep it there, remove the bound."
@@ -199,6 +208,8 @@ class Degeneracy:
 
 
 def _price_in_words(price: float) -> str:
+    if math.isnan(price):
+        return "not confirmed"
     return "none to first order" if math.isinf(price) else f"{price:.6g}"
 
 

@@ -13,7 +13,7 @@ from degenopt._diagnosis.conflict import Conflict
 from degenopt._diagnosis.degeneracy import Degeneracy
 from degenopt._diagnosis.equalities import Equalities
 from degenopt._diagnosis.pairs import Branch, branch_at
-from degenopt._diagnosis.place import ROUNDING, Place
+from degenopt._diagnosis.place import ROUNDING, Place, sharpening
 from degenopt._diagnosis.report import Diagnosis
 from degenopt._diagnosis.structure import Structure
 from degenopt._diagnosis.tables import Section, Suspicion
@@ -61,7 +61,7 @@ def diagnose(
         problem = from_pyomo(problem)
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
-    context = Context("polish", tol=1e-15, warm=True, active_set="ffk", adjuster="none", lp=lp)
+    context = sharpening(lp=lp)
     is_own = result_or_x is None or is_pyomo_object(result_or_x)  # a solved model holds its point
     with np.errstate(all="ignore"):
         place, branch = _placed(
@@ -80,14 +80,15 @@ def _placed(
 ) -> tuple[Place, Branch | None]:
     """With pairs that hold, the place is in the problem without their products."""
     branch = branch_at(problem, given, multipliers)
-    if branch is None or branch.problem is None:
+    if branch is None or branch.without_repeats is None:
         place = Place(problem, given, multipliers, context, may_refine=branch is None)
         return place, branch
-    place = Place(branch.problem, branch.x, branch.y, context)
+    place = Place(branch.without_repeats, branch.x, branch.y_without_repeats, context)
     if not place.is_near_kkt_point:
         return Place(problem, given, multipliers, context, may_refine=False), branch
     if place.point is not None:
         place.distance = distance(place.point.iterate, branch.given)
+    place.is_optimal = bool(branch.verdict)
     if not branch.verdict:
         verdict = check_optimality(problem, place.x)
         place.refutation = verdict if verdict.better is not None else place.refutation
@@ -140,7 +141,7 @@ def _gathered(problem: Problem, place: Place, branch: Branch | None, context: Co
         faults.append(branch.section(degeneracy.findings["licq"].verdict if degeneracy else None))
         found |= {"pairs": branch.zero, "stationarity": branch.verdict.stationarity}
     if point is not None:
-        accuracy = degeneracy.geometry.accuracy if degeneracy else ROUNDING
+        accuracy = degeneracy.model.accuracy if degeneracy else ROUNDING
         equalities = Equalities(point, accuracy, suspicion, problem)
         faults += equalities.sections(structure)
         found["dependent_equalities"] = list(map(set, equalities.dependent))
@@ -186,6 +187,7 @@ def _classification(degeneracy: Degeneracy) -> dict[str, Any]:
         "close_calls": [" ".join(call) for call in degeneracy.close_calls],
         "ranges": degeneracy.ranges,
         "unpriced": degeneracy.unpriced,
+        "unconfirmed": degeneracy.unconfirmed_prices,
     }
 
 

@@ -6,25 +6,36 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import Indices, Mask, Vector
-from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.report import Finding
 from degenopt._diagnosis.tables import counted, shortened
 from degenopt._local.dependence import Combination
 from degenopt._local.second_order import second_order
-from degenopt._method.context import Context
+from degenopt._local.sharpened import Sharpened
 
 _NO_MOVE = 1e-12  # a relative entry of a direction
 _RATE_ERROR = 0.1  # the rates sought are at least 1, so this leaves each decrease a true one
+_OF_CURVATURE = {
+    "rank": "The rank of the active gradients is undecided.",
+    "vertex": "The strongly active constraints leave no direction to move in.",
+    "positive": "The curvature is positive on the critical cone, for every optimal multiplier.",
+    "here": "With this multiplier the curvature is negative",
+    "elsewhere": "With another optimal multiplier the curvature is negative",
+    "flat": "The least curvature is zero to working accuracy.",
+    "faces": "The critical cone has too many faces to search them all.",
+    "many": "The curvature is positive at this multiplier, but their set has too many vertices.",
+    "ray": "The curvature is positive at this multiplier, but their set is unbounded in a "
+    "direction that lowers it.",
+}
 
 
-def licq(geometry: Geometry) -> Finding:
-    if not (circuits := geometry.circuits):
-        if geometry.unconfirmed:
-            return _undecided("licq", geometry)
-        count = len(geometry.names)
+def licq(model: Sharpened) -> Finding:
+    if not (circuits := model.circuits):
+        if model.unconfirmed:
+            return _undecided("licq", model)
+        count = np.count_nonzero(model.strong | model.weak)
         evidence = f"The gradients of all active constraints ({count}) are independent."
         return Finding("licq", True, evidence if count else "No constraint is active.")
-    weights = named_weights(geometry, circuits[0].rows, circuits[0].weights)
+    weights = named_weights(model, circuits[0].rows, circuits[0].weights)
     return Finding(
         "licq",
         False,
@@ -35,63 +46,63 @@ def licq(geometry: Geometry) -> Finding:
     )
 
 
-def _undecided(condition: str, geometry: Geometry) -> Finding:
-    names = shortened([geometry.names[at] for at in geometry.unconfirmed[0]], most=3)
+def _undecided(condition: str, model: Sharpened) -> Finding:
+    names = shortened([model.names[at] for at in model.unconfirmed[0]], most=3)
     reason = f"The gradients of {names} look dependent, but no combination was found to vanish."
     return Finding(condition, None, reason)
 
 
-def mfcq(geometry: Geometry, has_objective: bool) -> Finding:
+def mfcq(model: Sharpened, has_objective: bool) -> Finding:
     advice = "The multipliers are unbounded. " * has_objective + (
         "The smallest change in the data can make the model infeasible, and interior-point "
         "solvers struggle. "
     )
-    if (among := geometry.combinations_among(~geometry.signed)).shape[1]:
-        weights = named_weights(geometry, *_first(among))
+    if (among := model.combinations_among(~model.signed)).shape[1]:
+        weights = named_weights(model, *_first(among))
         evidence = "The equalities are dependent."
         return Finding("mfcq", False, evidence, advice + "Drop a redundant equality.", weights)
-    if (ray := _ray(geometry)) is not None:
-        names = [geometry.names[at] for at in ray.rows[geometry.signed[ray.rows]]]
+    if (ray := _ray(model)) is not None:
+        names = [model.names[at] for at in ray.rows[model.signed[ray.rows]]]
         return Finding(
             "mfcq",
             False,
             f"No feasible direction moves strictly inside {shortened(names, most=3)}.",
             advice + "Remove a bound that the equalities already imply, write opposed inequalities "
             "as one equality, and state a product G·H ≤ 0 as a complementarity pair.",
-            named_weights(geometry, ray.rows, ray.weights),
+            named_weights(model, ray.rows, ray.weights),
         )
-    if geometry.unconfirmed:
-        return _undecided("mfcq", geometry)
-    if not geometry.signed.any():
+    if model.unconfirmed:
+        return _undecided("mfcq", model)
+    if not model.signed.any():
         return Finding("mfcq", True, "No inequality is active, and no equality is dependent.")
-    n, everything = geometry.iterate.x.size, np.ones(geometry.signed.size, bool)
-    if (rates := geometry.optimal.consistent_decreases()) is not None:
-        direction = geometry.nearest(np.zeros(n), everything, -rates)
-        if (np.abs(geometry.gradients @ direction + rates) < _RATE_ERROR).all():
+    n, everything = model.here.x.size, model.strong | model.weak
+    if (rates := model.optimal.consistent_decreases()) is not None:
+        direction = model.nearest(np.zeros(n), everything, -rates[everything])
+        if (np.abs(model.gradients @ direction + rates) < _RATE_ERROR).all():
             evidence = "A direction enters every active inequality."
-            return Finding("mfcq", True, evidence, weights=_direction(geometry, direction))
-    if not geometry.circuits:
+            return Finding("mfcq", True, evidence, weights=_direction(model, direction))
+    if not model.circuits:
         return Finding("mfcq", True, "It follows from the gradients' independence.")
     return Finding(
         "mfcq", None, "Neither a direction into the interior nor a proof against one was found."
     )
 
 
-def _ray(geometry: Geometry) -> Combination | None:
+def _ray(model: Sharpened) -> Combination | None:
     """A vanishing combination whose inequalities all have weights of one sign."""
 
     def is_ray(it: Combination) -> bool:
-        signs = np.sign(it.weights[geometry.signed[it.rows]])
+        signs = np.sign(it.weights[model.signed[it.rows]])
         return bool(signs.size and signs.min() == signs.max())
 
-    found = next(filter(is_ray, geometry.circuits), None)
-    if found is None and (ray := geometry.optimal.ray()) is not None:
-        found = geometry.confirmed(ray.nonzero()[0], ray[ray != 0])
+    found = next(filter(is_ray, model.circuits), None)
+    if found is None and (ray := model.optimal.ray).any():
+        found = model.confirmed(ray.nonzero()[0], ray[ray != 0])
     return found if found and is_ray(found) else None
 
 
-def strict_complementarity(geometry: Geometry, has_objective: bool) -> Finding:
-    weak = sorted({geometry.names[at] for at in np.flatnonzero(geometry.weak)})
+def strict_complementarity(model: Sharpened, has_objective: bool) -> Finding:
+    weak = sorted({model.names[at] for at in np.flatnonzero(model.weak)})
     if not weak:
         evidence = "Each active inequality has a positive multiplier for some optimal choice."
         return Finding("strict_complementarity", True, evidence)
@@ -105,12 +116,12 @@ def strict_complementarity(geometry: Geometry, has_objective: bool) -> Finding:
     )
 
 
-def unique_multipliers(geometry: Geometry, has_objective: bool) -> Finding:
+def unique_multipliers(model: Sharpened, has_objective: bool) -> Finding:
     # Some optimal multiplier is positive in all strongly active rows, and all are zero elsewhere.
-    basis = geometry.combinations_among(~geometry.weak)
+    basis = model.combinations_among(~model.weak)
     if not basis.shape[1]:
-        if geometry.unconfirmed:
-            return _undecided("unique_multipliers", geometry)
+        if model.unconfirmed:
+            return _undecided("unique_multipliers", model)
         evidence = "The equalities and strongly active constraints have independent gradients."
         return Finding("unique_multipliers", True, evidence)
     return Finding(
@@ -119,12 +130,13 @@ def unique_multipliers(geometry: Geometry, has_objective: bool) -> Finding:
         f"The multipliers of {counted(np.unique(basis.indices).size, 'constraint')} fill a range.",
         "A solver returns an arbitrary value in each range, so it is not a shadow price. The "
         "ends are the prices of tightening and of loosening that constraint alone." * has_objective,
-        named_weights(geometry, *_first(basis)),
+        named_weights(model, *_first(basis)),
     )
 
 
-def curvature(geometry: Geometry, has_objective: bool, context: Context) -> Finding:
-    holds, reason, direction = second_order(geometry, context)
+def curvature(model: Sharpened, has_objective: bool) -> Finding:
+    holds, cause, direction = second_order(model)
+    reason = _OF_CURVATURE[cause]
     if direction is None:
         advice = (
             ""
@@ -132,7 +144,7 @@ def curvature(geometry: Geometry, has_objective: bool, context: Context) -> Find
             else "The solution may not be isolated, and convergence may be slow."
         )
         return Finding("second_order", holds, reason, advice)
-    weights = _direction(geometry, direction)
+    weights = _direction(model, direction)
     return Finding(
         "second_order",
         holds,
@@ -143,15 +155,15 @@ def curvature(geometry: Geometry, has_objective: bool, context: Context) -> Find
     )
 
 
-def multiplier_ranges(geometry: Geometry, wanted: Mask) -> dict[str, tuple[float, float]]:
+def multiplier_ranges(model: Sharpened, wanted: Mask) -> dict[str, tuple[float, float]]:
     """The ranges of the wanted active rows, in the user's units and signs."""
-    ends = np.where(geometry.weak, 0.0, geometry.optimal.ranges(wanted))
-    scales = geometry.user_factors / abs(geometry.iterate.form.objective_scale)
+    ends = model.ranges(wanted)
+    scales = model.user_factors / abs(model.here.form.objective_scale)
     low, high = (np.sort(ends * scales, axis=0) + 0.0).tolist()
     result: dict[str, tuple[float, float]] = {}
     for at in np.flatnonzero(wanted).tolist():
-        other_side = result.get(geometry.names[at], (0.0, 0.0))
-        result[geometry.names[at]] = other_side[0] + low[at], other_side[1] + high[at]
+        other_side = result.get(model.names[at], (0.0, 0.0))
+        result[model.names[at]] = other_side[0] + low[at], other_side[1] + high[at]
     return result
 
 
@@ -159,15 +171,15 @@ def _first(basis: sparse.csc_array) -> tuple[Indices, Vector]:
     return basis.indices[: basis.indptr[1]], basis.data[: basis.indptr[1]]
 
 
-def named_weights(geometry: Geometry, rows: Indices, weights: Vector) -> dict[str, float]:
+def named_weights(model: Sharpened, rows: Indices, weights: Vector) -> dict[str, float]:
     """A combination of the user's own gradients, whose first weight is 1."""
-    weights = weights * geometry.user_factors[rows]
-    return _named((geometry.names[at] for at in rows), (weights / weights[0]).tolist())
+    weights = weights * model.user_factors[rows]
+    return _named((model.names[at] for at in rows), (weights / weights[0]).tolist())
 
 
-def _direction(geometry: Geometry, direction: Vector) -> dict[str, float]:
+def _direction(model: Sharpened, direction: Vector) -> dict[str, float]:
     """A direction's entries, the largest first."""
-    form, sizes = geometry.iterate.form, np.abs(direction) / np.abs(direction).max()
+    form, sizes = model.here.form, np.abs(direction) / np.abs(direction).max()
     order = np.argsort(-sizes.round(9), kind="stable")[: np.count_nonzero(sizes > _NO_MOVE)]
     moves = (direction * form.units)[order]
     names = form.problem.variable_names

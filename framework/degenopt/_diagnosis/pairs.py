@@ -5,13 +5,15 @@ is diagnosed without the products, and with each side that is zero as an active 
 of that problem is what is called MPCC-LICQ (Scheel and Scholtes, 2000).
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from attrs import evolve
+from scipy import sparse
 
-from degenopt._arrays import Indices, Vector, largest, nonzeros
+from degenopt._arrays import Indices, Vector, largest, row_sizes
 from degenopt._check import check_optimality
 from degenopt._diagnosis.report import Finding
 from degenopt._diagnosis.tables import Section, Table, counted, shortened
@@ -40,9 +42,12 @@ class Branch:
 
     Attributes
     ----------
-    problem, x, y
-        The problem without the products, and the point in it. Where some pair has no side that is
-        zero, `problem` is None.
+    at_the_corner, x, y, biactive
+        The problem without the products, the point in it, and the biactive pairs that it leaves
+        open. Where they have multipliers as inequalities, biactive sides stay so.
+    without_repeats, y_without_repeats, biactive_without_repeats
+        The same with a variable's bound in place of each side that only repeats it, which is no
+        redundancy of the model's. The problem is None where some pair has no side that is zero.
     zero
         For each pair by name, "G", "H", "both" or "neither".
     """
@@ -56,8 +61,7 @@ class Branch:
             verdict, self.x = check_optimality(stated, run), run.x
         self.verdict, pairs = verdict, stated.pairs
         conditions = BranchConditions(stated, self.x, verdict.constraint_multipliers, DEFAULT_TOL)
-        self.conditions = conditions
-        self.y, self._sides = conditions.y.copy(), pairs.sides(conditions.at.values)
+        self.y, self._sides = conditions.y, pairs.sides(conditions.at.values)
         reach = DEFAULT_TOL + conditions.rounding[pairs.entries]
         has_sign = pairs.least_sides(*stated.limits) >= 0
         is_zero = (self._sides <= reach) & ((self._sides >= -reach) | ~has_sign)
@@ -68,30 +72,29 @@ class Branch:
         }
         everything = stated.constraint_names + stated.variable_names
         self.side_names = {everything[at] for at in pairs.entries[is_zero].tolist()}
-        self.problem: Problem | None = None
-        if is_zero.any(axis=0).all():
-            # Where they have multipliers as inequalities, biactive sides stay so.
-            is_open = (
-                is_zero.all(axis=0) & has_sign.all(axis=0) & (verdict.stationarity == "strong")
-            )
-            lower, upper = pairs.closed(*stated.limits, is_zero & ~is_open)
-            rows, columns = _plain_variables(
-                stated, self.x, pairs.entries[pairs.entries < stated.m]
-            )
-            is_repeated = lower[rows] == lower[stated.m + columns]  # no redundancy of the model's
-            rows, columns = rows[is_repeated], stated.m + columns[is_repeated]
-            self.side_names |= {everything[at] for at in columns.tolist()}
-            np.minimum.at(upper, columns, upper[rows])
-            lower[rows], upper[rows], self.y[rows] = -np.inf, np.inf, 0.0
-            self.problem = stated.within(lower, upper)
+        is_relaxed = verdict.stationarity == "strong"
+        self.at_the_corner = conditions.at_the_corner(is_relaxed)
+        self.biactive = pairs.chosen(conditions.is_biactive & conditions.has_signs & is_relaxed)
+
+        (lower, upper), standing_for = self.at_the_corner.limits, np.arange(len(everything))
+        lower, upper, self.y_without_repeats = lower.copy(), upper.copy(), self.y.copy()
+        for side, variable, bound in _repeated_bounds(stated, self.x, pairs.entries[is_zero]):
+            if lower[side] == upper[side]:
+                lower[variable] = upper[variable] = bound
+            lower[side], upper[side], self.y_without_repeats[side] = -np.inf, np.inf, 0.0
+            standing_for[side] = variable
+            self.side_names.add(everything[variable])
+        self.without_repeats = stated.within(lower, upper) if is_zero.any(axis=0).all() else None
+        entries = standing_for[self.biactive.entries]
+        self.biactive_without_repeats = evolve(self.biactive, entries=entries)
+        self.biactive_entries = standing_for[pairs.entries[:, conditions.is_biactive]]
 
     def named(self, word: str) -> list[str]:
         return [name for name, it in self.zero.items() if it == word]
 
-    def second_order(self, found: Finding) -> Finding:
-        """The branches' directions are fewer than the inequalities allow, more than equalities."""
-        is_decided = found.verdict is (self.verdict.stationarity == "strong")
-        if is_decided or not self.named("both"):
+    def second_order(self, found: Finding, searched: int) -> Finding:
+        """Where fewer than all biactive pairs were `searched`, some directions were left out."""
+        if searched >= len(self.named("both")) or found.verdict is False:
             return found
         evidence = "Biactive pairs make the critical cone a union of faces, which was not searched."
         return evolve(found, verdict=None, evidence=evidence, advice="", weights={})
@@ -140,11 +143,35 @@ def _nearby_solution(problem: Problem, x: Vector, y: Vector) -> Result | None:
     return None
 
 
-def _plain_variables(problem: Problem, x: Vector, rows: Indices) -> tuple[Indices, Indices]:
-    """Those of the rows that are just one variable, here and at a generic point; and which."""
-    there = nudged(problem, x, RADIUS)
-    places, columns, _ = nonzeros(problem.jacobian(there)[rows])
-    is_plain = np.bincount(places)[places] == 1
-    for at in (x, there):
-        is_plain &= problem.constraints(at)[rows[places]] == at[columns]
-    return rows[places[is_plain]], columns[is_plain]
+def _repeated_bounds(
+    problem: Problem, x: Vector, sides: Indices
+) -> Iterator[tuple[int, int, float]]:
+    """Each of these entries of (c, x) that rises and falls with one variable at a bound.
+
+    It may do so through an equality between two variables, such as Pyomo adds to a pair.
+    That variable's entry and its bound come with it.
+    """
+    m, (lower, upper), identity = problem.m, problem.limits, sparse.eye_array(problem.n)
+    here, there = (
+        sparse.csr_array(sparse.vstack((sparse.csr_array(problem.jacobian(it)), identity)))
+        for it in (x, nudged(problem, x, RADIUS))
+    )
+    here.eliminate_zeros()
+    counts = np.diff(here.indptr) * (row_sizes(sparse.csr_array(here - there)) == 0)
+    aliases: dict[int, tuple[int, float]] = {}
+    for at in here.indptr[:-1][(counts == 2) & (lower == upper)].tolist():
+        (j, k), ratio = here.indices[at : at + 2].tolist(), -here.data[at] * here.data[at + 1]
+        aliases[j], aliases[k] = (k, ratio), (j, ratio)
+    for side in sides[counts[sides] == 1].tolist():
+        column, slope = int(here.indices[at := here.indptr[side]]), here.data[at]
+        slope *= 1.0 if np.isfinite(lower[side]) else -1.0
+        other, ratio = aliases.get(column, (column, 1.0))
+        for j, inward in ((column, slope), (other, slope * ratio)):
+            bound = (lower if inward > 0 else upper)[m + j]
+            if (
+                side < m
+                and abs(x[j] - bound) <= DEFAULT_TOL
+                and problem.lower[j] < problem.upper[j]
+            ):
+                yield side, m + j, bound
+                break

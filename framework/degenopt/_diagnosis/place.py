@@ -27,6 +27,11 @@ _MOST_ITERATIONS = 200  # for a run that is to tell a hair's infeasibility from 
 ROUNDING = 1e-13  # how well a point is known that is taken as it stands
 
 
+def sharpening(**backends: Any) -> Context:
+    """The context of the steps that refine a point."""
+    return Context("polish", tol=1e-15, warm=True, active_set="ffk", adjuster="none", **backends)
+
+
 class Place:
     """The point to diagnose: the KKT point near the given one, or else that itself.
 

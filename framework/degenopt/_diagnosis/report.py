@@ -125,6 +125,7 @@ class Diagnosis:
     pairs: dict[str, str] = field(factory=dict, kw_only=True)
     stationarity: str | None = field(default=None, kw_only=True)
     _unpriced: set[str] = field(factory=set, kw_only=True)
+    _unconfirmed: Callable[[], set[str]] = field(default=set, kw_only=True)
     _maximize: bool = field(default=False, kw_only=True)
 
     licq = _verdict("licq")
@@ -148,16 +149,17 @@ class Diagnosis:
         """Each multiplier's least and greatest optimal value; computed when first asked for."""
         return self._ranges()
 
-    @property
+    @cached_property
     def shadow_prices(self) -> dict[str, tuple[float, float]]:
         """The objective's change for each unit by which an active limit is raised, and lowered.
 
-        It is infinite where, to first order, that leaves no feasible point. With a biactive pair
-        the price depends on the branch, so there are none. Nor are there any for a pair's sides,
-        or for constraints that have no multipliers.
+        It is infinite where, to first order, that leaves no feasible point. Left out are a pair's
+        sides, limits whose price depends on the branch or fails at second order, and constraints
+        that have no multipliers.
         """
-        prices = {} if self.biactive else shadow_prices(self.multiplier_ranges, self._maximize)
-        return {name: it for name, it in prices.items() if name not in self._unpriced}
+        unpriced = self._unpriced | self._unconfirmed()
+        prices = shadow_prices(self.multiplier_ranges, self._maximize)
+        return {name: it for name, it in prices.items() if name not in unpriced}
 
     @property
     def summary(self) -> list[str]:

@@ -1,14 +1,12 @@
 """What the pattern of the equalities says, whatever the values: Dulmage and Mendelsohn (1958)."""
 
-from contextlib import suppress
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from degenopt._arrays import Indices, Mask, Vector, column_sizes
 from degenopt._diagnosis.tables import Section, Suspicion, counted, names_table, shortened
-from degenopt._diagnosis.undefined import DOMAIN_ERRORS
+from degenopt._diagnosis.undefined import domain_errors
 from degenopt._model.problem import Problem, inside, nudged
 
 _MOVES = 1e-2, 0.3  # to generic points, at which an entry that is zero here by chance is not
@@ -29,7 +27,10 @@ class Structure:
         self.pattern, in_objective = _patterns(problem, x)
         is_free = problem.lower < problem.upper
         self.has_objective = bool(in_objective[is_free].any())
-        rows = np.flatnonzero(problem.constraint_lower == problem.constraint_upper)
+        # A pair is one equation, min(G, H) = 0. The two of a variable with two bounds are too.
+        pairs = problem.pairs
+        products = pairs.products[np.unique(pairs.entries, axis=1, return_index=True)[1]]
+        rows = np.r_[np.flatnonzero(problem.constraint_lower == problem.constraint_upper), products]
         matrix = self.pattern[rows][:, is_free]
         self._counts, self._suspicion = matrix.shape, suspicion
         self.degrees_of_freedom = int(matrix.shape[1] - matrix.shape[0])
@@ -109,7 +110,7 @@ def _patterns(problem: Problem, x: Vector) -> tuple[sparse.csr_array, Mask]:
     found = sparse.csr_array((problem.m, problem.n))
     for seed, move in enumerate((0.0, *_MOVES)):
         at = nudged(problem, x, move, seed) if move else inside(problem, x, 0.0)
-        with suppress(*DOMAIN_ERRORS):
+        with domain_errors():
             gradient |= problem.gradient(at) != 0
             if jacobian is None:
                 found += sparse.csr_array(problem.jacobian(at) != 0)

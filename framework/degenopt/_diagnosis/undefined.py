@@ -1,18 +1,29 @@
 """Functions that have no value, or no derivative, at a point; and the operation at fault."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from degenopt._arrays import Vector, row_sizes
 from degenopt._diagnosis.tables import Section, Table, counted, shortened
-from degenopt._errors import InputError
 from degenopt._model.problem import Problem
 
-DOMAIN_ERRORS = ArithmeticError, ValueError  # what `math` raises where NumPy returns NaN
 _EXPLAINED = 50  # functions; each takes a walk through its expression
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "constpow": "^"}
+
+
+@contextmanager
+def domain_errors() -> Iterator[list[Exception]]:
+    """Catches what Python's arithmetic raises where NumPy's returns NaN, and nothing else."""
+    caught: list[Exception] = []
+    try:
+        yield caught
+    except (ZeroDivisionError, OverflowError, ValueError) as error:
+        if isinstance(error, ValueError) and error.args != ("math domain error",):
+            raise
+        caught.append(error)
 
 
 def undefined_functions(problem: Problem, x: Vector) -> dict[str, str]:
@@ -24,15 +35,12 @@ def undefined_functions(problem: Problem, x: Vector) -> dict[str, str]:
         ("constraints", problem.constraint_names, problem.constraints, problem.jacobian),
     ):
         values, sizes = np.zeros((2, len(names)))
-        try:
+        with domain_errors() as errors:
             values[:] = value(x)
             if np.isfinite(values).all() or not problem.accuracy.is_differenced:
                 sizes = row_sizes(slopes(x))
-        except InputError:
-            raise
-        except DOMAIN_ERRORS as error:
-            if np.isfinite(values).all():
-                found[kind] = f"raises {error!r}"
+        if errors and np.isfinite(values).all():
+            found[kind] = f"raises {errors[0]!r}"
         for row in np.flatnonzero(~np.isfinite(values + sizes)).tolist():
             has_value = bool(np.isfinite(values[row]))
             cause = "has no finite derivative" if has_value else f"is {values[row]}"

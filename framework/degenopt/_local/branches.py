@@ -81,16 +81,22 @@ class BranchConditions(Conditions):
         """Whether the products have multipliers too: no biactive side's has the wrong sign."""
         return bool((self.pressures[:, self.is_biactive] >= -self.tol).all())
 
-    def relaxed(self) -> Conditions:
-        """Those of the problem that keeps the biactive sides only nonnegative, if they can be."""
-        is_held = self.held & ~(self.is_biactive & self.has_signs)
-        problem = self.paired.within(*self.pairs.closed(*self.paired.limits, is_held))
-        return Conditions.of(problem, self.x, self.y)
+    def at_the_corner(self, is_relaxed: bool) -> Problem:
+        """The problem that holds every side that is zero. It has multipliers if any branch has.
 
-    def branches(self, among: Mask) -> Iterator["BranchConditions | None"]:
-        """Each choice of one side in these biactive pairs; None if it has no multipliers."""
+        If `is_relaxed`, it keeps the biactive sides only nonnegative, where they have signs.
+        """
+        is_open = self.is_biactive & self.has_signs & is_relaxed
+        is_held = (self.held | self.is_biactive) & ~is_open
+        return self.paired.within(*self.pairs.closed(*self.paired.limits, is_held))
+
+    def branches(self, among: Mask, others: Mask) -> Iterator["BranchConditions | None"]:
+        """Each choice of one side in these biactive pairs; None if it has no multipliers.
+
+        `others` are the sides to hold in the other pairs.
+        """
         for is_g in product((True, False), repeat=np.count_nonzero(among)):
-            held = self.held.copy()
+            held = others.copy()
             held[:, among] = is_g, np.logical_not(is_g)
             found = BranchConditions(self.paired, self.x, self.y, self.tol, held)
             is_fit = found.error_at(self.tol) <= self.tol
@@ -157,14 +163,6 @@ class Corner:
         length = min(_FIRST_STEP, _TO_A_LIMIT * lengths.min(initial=np.inf))
         y = ours.pairs.gathered(ours.multipliers, at.values, ours.tol)[: ours.y.size]
         return Iterate.at(ours.paired, at.x + length * direction, y)
-
-
-def tightened(problem: Problem, x: Vector, tol: float) -> Problem:
-    """With each side held that is zero at x. It has multipliers there if any branch has."""
-    if not problem.pairs:
-        return problem
-    found = BranchConditions(problem, x, np.zeros(problem.m), tol)
-    return problem.within(*found.pairs.closed(*problem.limits, found.held | found.is_biactive))
 
 
 def conditions_at(problem: Problem, x: Vector, y: Vector, tol: float) -> Conditions:

@@ -58,6 +58,10 @@ class Gradients:
         self.matrix = sparse.csr_array(matrix.multiply(abs(matrix) > doubts))
         self.matrix.eliminate_zeros()
 
+    def without(self, columns: Mask) -> "Gradients":
+        """As if these variables were fixed."""
+        return Gradients(scale_in_place(self.matrix.copy(), 1.0 * ~columns), self._doubts)
+
     def dependence(self, among: Mask, tolerance: float = RANK_TOLERANCE) -> Dependence:
         """The variables that are faint in a failed proposal are magnified for the next round."""
         rows = np.flatnonzero(among)

@@ -12,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, sparse
 
-from degenopt._arrays import Indices, Mask, Vector, generic, row_sizes
+from degenopt._arrays import EPSILON, Indices, Mask, Vector, generic, row_sizes
 from degenopt._form.rank import nearly_dependent_rows
+from degenopt._local.conditions import ULPS
 
 _FEW_ROWS = 150  # up to so many, a dense QR factorization is the faster
 _LONG_ROW = 40  # as it is once the shortest row has filled in to so many entries
@@ -171,6 +172,9 @@ class Elimination:
         self.margins[names[:rank]] = np.abs(triangle.diagonal()[:rank])
         self.margins[names[rank:]] = np.linalg.norm(triangle[rank:, rank:], axis=0)
         shares = linalg.solve_triangular(triangle[:rank, :rank], -triangle[:rank, rank:])
+        shares[np.abs(shares) <= ULPS * EPSILON] = (
+            0.0  # rounding, which would be traced through all
+        )
         for i, share in zip(names[rank:].tolist(), shares.T, strict=True):
             self._trace({i: 1.0, **dict(zip(names[:rank].tolist(), share.tolist(), strict=True))})
 

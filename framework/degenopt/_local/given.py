@@ -120,17 +120,16 @@ class AsGiven(LocalModel):
     def data_size(self) -> float:
         """The largest size, in the user's units, that the model's own data give to a variable.
 
-        The data are the constant terms of the linearized active rows and of stationarity.
+        The data are the constant terms of the linearized active rows. An isolated solution has
+        the size that the model gives it, however large.
         """
-        here, most = self.here, 0.0
-        parts = [(here.jacobian, here.values, self.active)]
-        if not self.is_sampled:
-            parts.append((here.hessian, here.gradient, np.ones(here.x.size, bool)))
-        for matrix, values, is_counted in parts:
-            rows, columns, slopes = nonzeros(matrix)
-            sizes = (np.abs(values - matrix.dot(here.x)) * is_counted)[rows] / np.abs(slopes)
-            most = max(most, largest(np.minimum(sizes, self._sizes[columns]) / self._unit[columns]))
-        return most
+        if self.is_convex:
+            return np.inf
+        here = self.here
+        rows, columns, slopes = nonzeros(here.jacobian)
+        constants = np.abs(here.values - here.jacobian.dot(here.x)) * self.active
+        sizes = np.minimum(constants[rows] / np.abs(slopes), self._sizes[columns])
+        return largest(sizes / self._unit[columns])
 
     def rays(self) -> Iterator[Ray]:
         """Along flat or negative curvature; then along single variables without any, since

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import (
+    EPSILON,
     Mask,
     Matrix,
     Vector,
@@ -18,7 +19,8 @@ from degenopt._arrays import (
     nonzeros,
     with_entries,
 )
-from degenopt._form.iterate import Iterate
+from degenopt._form.iterate import HUGE, Iterate
+from degenopt._local.conditions import ULPS
 
 _SMALL = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
 _BROKEN_SHARE = 1e-3  # a condition is broken if its residual exceeds this share of its terms,
@@ -121,7 +123,10 @@ class Magnitudes:
         errors = np.maximum(np.abs(self._iterate.x), np.minimum(needed, units))
         units = np.maximum(units, self.is_zero * errors / _SMALL)
         spans = form.problem.upper - form.problem.lower
-        ceilings = np.fmin(np.where(spans > 0, spans, np.nan), _REACH**2 * self._usual)
+        is_wide = spans > np.maximum(
+            ULPS * EPSILON * np.abs(twin.x), 1 / HUGE
+        )  # and not all but fixed
+        ceilings = np.fmin(np.where(is_wide, spans, np.nan), _REACH**2 * self._usual)
         return np.asarray(np.maximum(np.minimum(units, ceilings), sizes))
 
 

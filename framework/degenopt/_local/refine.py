@@ -8,7 +8,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from degenopt._arrays import Vector, generic, largest, row_sizes
+from degenopt._arrays import EPSILON, Vector, generic, largest, row_sizes
 from degenopt._form.iterate import Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
@@ -94,8 +94,14 @@ def residual(iterate: Iterate) -> float:
 
 
 def distance(iterate: Iterate, given: Vector) -> float:
-    """From a point in the user's units, in the iterate's."""
-    return _distance(iterate.x, given / iterate.form.units)
+    """From a point in the user's units, in the iterate's.
+
+    A fixed variable has no natural unit, and a zero's rounding error is no move.
+    """
+    form, x = iterate.form, iterate.user_point
+    units = np.where(form.stated.rows.is_free, form.units, np.maximum(form.units, 1.0))
+    is_residue = np.maximum(np.abs(x) / EPSILON, np.abs(given)) <= EPSILON * largest(given)
+    return _distance(x / units, np.where(is_residue, x, given) / units)
 
 
 def _distance(x: Vector, other: Vector) -> float:

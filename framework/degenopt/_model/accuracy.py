@@ -40,6 +40,8 @@ class Differences:
         function's slopes and their change over x's size.
     lengths
         For each variable, about the move over which the functions bend.
+    given_steps
+        The user's own, which say how finely x is to be placed; 0 if there are none.
     """
 
     gradient: Vector
@@ -48,6 +50,7 @@ class Differences:
     errors: Callable[[Vector], Vector]
     relative_error: Callable[[Vector], float]
     lengths: Vector
+    given_steps: Vector
 
 
 class Thresholds(NamedTuple):

@@ -136,7 +136,11 @@ class BlackBox(Problem):
 
         gradient = self.gradient(x)
         lengths = np.where(np.isfinite(lengths), lengths, np.maximum(np.abs(x), 1.0))
-        return Differences(gradient, self.jacobian(x), noise, errors_for, relative_error, lengths)
+        given = [it for slopes in self._differenced if (it := slopes.given_steps(x)) is not None]
+        accuracy = noise, errors_for, relative_error
+        return Differences(
+            gradient, self.jacobian(x), *accuracy, lengths, np.max([0 * x, *given], 0)
+        )
 
 
 def _as_a_row(problem: Problem, x: Vector) -> Vector:

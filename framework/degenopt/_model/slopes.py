@@ -70,7 +70,7 @@ class Slopes:
     def measured(self, x: Vector) -> Fitted:
         """Differences that depend on nothing but x. The run goes on from central ones."""
         if (key := x.tobytes()) not in self._measured:
-            arguments, given = (self._batch, self.stencil, x, self._box), self._steps(x)
+            arguments, given = (self._batch, self.stencil, x, self._box), self.given_steps(x)
             found = forward_differences(*arguments) if given is None else None
             self._measured = _latest(self._measured) | {
                 key: found or central_differences(*arguments, given)
@@ -91,7 +91,7 @@ class Slopes:
     def _batch(self, points: list[Vector]) -> list[Vector]:
         return self._function.batch(points, self._given.spread)
 
-    def _steps(self, x: Vector) -> Vector | None:
+    def given_steps(self, x: Vector) -> Vector | None:
         """The user's, if there are any."""
         if self._given.step is not None:
             return np.full(x.size, self._given.step)
@@ -100,7 +100,7 @@ class Slopes:
         return None
 
     def _forward_steps(self, x: Vector) -> Vector:
-        if (given := self._steps(x)) is not None:
+        if (given := self.given_steps(x)) is not None:
             return given
         if self._anchor is None:
             return np.asarray(FORWARD_STEP * np.maximum(np.abs(x), 1.0))
@@ -138,7 +138,7 @@ class Slopes:
 
     def _is_poor(self, x: Vector, found: Estimate, is_first: bool) -> bool:
         """Whether forward differences are mostly rounding error; at first, whether they add up."""
-        if self._steps(x) is not None or not np.isfinite(found.slopes).all():
+        if self.given_steps(x) is not None or not np.isfinite(found.slopes).all():
             return False
         stencil, rounding = self.stencil, self._rounding(x, found)
         changes = np.abs(found.slopes) * found.steps[stencil.columns]

@@ -31,6 +31,7 @@ from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
 from degenopt._local.estimates import with_smaller_multipliers
 from degenopt._method.context import Context
+from degenopt._model.tilted import tilted
 from degenopt._run import rays
 from degenopt._run.branches import on_another_branch
 from degenopt._run.certificate import conflict_at
@@ -179,7 +180,7 @@ class Driver:
         if self._has_been_feasible:
             return Status.UNBOUNDED
         context, end, first = self._context.anew(), self._last, self._first
-        plain = Iterate.at(rays.without_objective(self._problem, first.user_point))
+        plain = Iterate.at(tilted(self._problem, first.user_point, 0 * first.x, False))
         plain = context.scaled(context.modelled(plain), Scaler(plain.form.problem))
         self._incumbents, context.warm = Incumbents(first, context.tol), False
         moves = context.algorithm.run(plain, context)
@@ -199,7 +200,7 @@ class Driver:
             return Status.ITERATION_LIMIT
         if not self._context.time_left:
             return Status.TIME_LIMIT
-        if count % _STRETCH == _STRETCH - 1:
+        if count % _STRETCH == _STRETCH - 1 and self._milestone[0] is not self._latest_record:
             record, answer = self._milestone
             if self._runs_away_from(record):
                 return self._far_out

@@ -138,11 +138,10 @@ class Examiner:
         return is_within_target if idle == 1 else idle.bit_count() == 1
 
     def on_a_level(self) -> Judged | None:
-        """The verdict on the best point of a long stretch without gain, if rounding is the cause."""
+        """After a long stretch without gain, the verdict on the best point if rounding holds it."""
         conditions = self._conditions(answer := self._incumbents.answer)
-        if conditions.error_at(self._context.tol) > self._context.tol:
-            return None
-        return self.judge(answer, conditions)
+        holds = conditions.error_at(self._context.tol) <= self._context.tol
+        return self.judge(answer, conditions) if holds and conditions.leans_on_rounding else None
 
     def at_a_standstill(self) -> Judged:
         """The verdict on the best point, with better multipliers if those are what it lacks."""

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Matrix, Vector, largest
+from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.iterate import Iterate
-from degenopt._model.problem import Problem
 from degenopt._run.progress import minimized
 
 _DIVERGED = 1e20  # times the start's size; limits of this size count as infinite
@@ -42,24 +41,6 @@ def is_plainly_feasible(iterate: Iterate, tol: float) -> bool:
     form, rounding = iterate.form, EPSILON * iterate.term_sizes
     is_hidden = (iterate.values > -rounding) & (rounding > tol * form.least_sizes)
     return not is_hidden[: form.general].nonzero()[0].size
-
-
-def without_objective(problem: Problem, x0: Vector) -> Problem:
-    """The constraints alone."""
-
-    def hessian(x: Vector, y: Vector) -> Matrix:
-        return problem.hessian(x, y) - problem.hessian(x, 0 * y)
-
-    limits = "lower", "upper", "constraint_lower", "constraint_upper"
-    return Problem(
-        lambda _: 0.0,
-        x0,
-        gradient=np.zeros_like,
-        constraints=problem.constraints,
-        jacobian=problem.jacobian,
-        hessian=hessian if problem.has_hessian else None,
-        **{name: getattr(problem, name) for name in limits},
-    )
 
 
 def _is_feasible(iterate: Iterate) -> bool:

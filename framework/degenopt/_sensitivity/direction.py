@@ -1,228 +1,242 @@
 """The one-sided derivative of a solution along one direction of the data.
 
-An LP finds the optimal multipliers that price the change highest. The derivative of x minimizes, on
-the critical cone, the greatest of the curvatures that those multipliers give (Bonnans and Shapiro,
-2000, section 5.2). Mostly they all give the same, and that is one QP.
+An LP finds the optimal multipliers that price the change highest, and that price is the objective's
+derivative (Gauvin and Tolle, 1977). The derivative of x minimizes, on the critical cone, the
+greatest of the curvatures that those multipliers give (Bonnans and Shapiro, 2000, section 5.2).
+Mostly they all give the same, and that is one QP.
 """
 
-import math
-from functools import cached_property
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
-from degenopt._local.second_order import flat_curvature, second_order
-from degenopt._method.context import Context
-from degenopt._model.problem import Problem
-from degenopt._sensitivity.cone import Cone, NotIsolatedError, Solution, UndecidedError
+from degenopt._lazy import once
+from degenopt._local.dependence import RANK_TOLERANCE
+from degenopt._local.multiplier_set import Slice, UnboundedError
+from degenopt._local.program import NoMinimumError, Programs, Solution, UnsolvedError
+from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.linearization import Linearization, Rates
-from degenopt._sensitivity.prices import Face, Prices, UnboundedError
-from degenopt._sensitivity.smoothness import require_flat_rows_hold, require_smooth
-from degenopt._solve import solve
+from degenopt._sensitivity.smoothness import require_flat_rows_hold, require_smooth, tied_variables
 
 _NEGLIGIBLE = 1e-7  # a change of a curvature, or of w, beside the direction's own size
-_CANCELLED = 1e-12  # what rounding leaves of a change that a slack takes up
 _HELD = 1e-10  # the rate of a slack that only the softness of the solve has left
-_NUDGE = 1e-2  # of a multiplier within its set, to see whether w depends on it
-_MOST_VERTICES = 20  # that the greatest curvature is built from
+_FAR = 3e7  # along a ray of multipliers: where its curvature pins w, 1/_FAR is left of it
+_MOST_EXCHANGES = 200  # of weight between two vertices; they converge linearly
 _MOVING = 0.1  # the share of a flat direction's largest entry from which a variable is named
 
 
 class Found(NamedTuple):
-    """`slacks` are the rates at which the active rows are left; `price` is the multiplier used."""
+    """The rates in the user's units. Those of x are NaN where they are not unique, for `reason`.
 
-    solution: Solution
+    `size` is that of the direction in natural units, and `multipliers` gives those of (y, z).
+    """
+
+    x: Vector
     objective: float
-    slacks: Vector
     size: float
-    price: Vector
+    multipliers: Callable[[], Vector]
+    reason: str = ""
+
+
+class InfeasibleError(InputError):
+    """The linearized constraints cannot follow the change."""
+
+
+class JumpError(InputError):
+    """The change gives the objective this `slope` along a flat direction, in the user's units."""
+
+    slope: Vector
 
 
 class Directions:
-    """All that the derivatives at one solution share."""
+    """All that the derivatives at one solution of an ordinary problem share."""
 
-    def __init__(self, linear: Linearization, context: Context) -> None:
-        self._context = context
-        if not self._prepare(linear) and not self._prepare(
-            linear.in_units_of_curvature(context.lp)
-        ):
-            self._prepare(linear)
+    def __init__(self, model: Sharpened) -> None:
+        self.model, self.linear, self.programs = model, Linearization(model), Programs(model)
 
-    def _prepare(self, linear: Linearization) -> bool:
-        """Returns whether these units show positive curvature along the strongly active rows."""
-        self.linear, self.prices = linear, Prices(linear.optimal, self._context.lp)
-        self.cone = Cone(linear.gradients, flat_curvature(linear.geometry), self._context)
-        self.hessian = linear.curvature(self.prices.center, linear.still).hessian
-        self.factors = self.cone.factors(self.hessian, ~linear.weak)
-        return self.factors.is_convex
+    @once
+    def is_isolated(self) -> bool:
+        return self.programs.way_out(self.model.cone.here, self.model.cone.held) is None
+
+    def not_isolated(self, direction: Vector) -> str:
+        order = np.argsort(-np.abs(direction), kind="stable")
+        moving = order[: np.count_nonzero(np.abs(direction) >= _MOVING)].tolist()
+        names = shortened([self.linear.problem.variable_names[j] for j in moving])
+        return (
+            "the solution is not isolated, or only just: the objective is flat to second order "
+            f"along a move of {names}"
+        )
 
     def along(self, rates: Rates) -> Found:
-        linear, prices = self.linear, self.prices
-        changes, terms = linear.changes(rates)
-        costs = changes @ prices.basis
-        costs[np.abs(costs) <= linear.geometry.rank_tolerance * (terms @ abs(prices.basis))] = 0.0
+        model, linear, form = self.model, self.linear, self.model.here.form
+        change = _Change(self, rates)
         try:
-            price = prices.highest(costs)
-        except UnboundedError as ray:
-            raise InputError(
-                f"no derivative: along this direction {linear.names(ray.rows)} cannot hold to "
-                "first order, and their multipliers are unbounded. No feasible point is left "
+            solution, price = change.minimax()
+        except NoMinimumError as flat:
+            error = JumpError(
+                "no derivative: x jumps, or moves like a root of the change, since "
+                + self.not_isolated(flat.direction)
+            )
+            error.slope = change.pull(change.price)[0] / linear.units / linear.objective_scale
+            raise error from None
+        except UnsolvedError as doubt:
+            loose = (model.strong | model.weak) & ~change.held
+            concerned = f" ({linear.names(loose)} may hold or be left)" * bool(loose.any())
+            raise InputError(f"no derivative was confirmed: {doubt}{concerned}") from None
+        w = solution.w + change.of_fixed
+        size = max(change.size, largest(solution.w), largest(change.pull(change.price)[0]))
+        # A variable that stays at a bound moves exactly as that does.
+        is_held = np.abs(change.of_rows + model.gradients @ w) <= _HELD * size
+        bounds = np.flatnonzero((is_held[: form.rows] & model.active)[form.general :])
+        w[form.bound_variables[bounds]] = (
+            -form.bound_signs * change.of_rows[form.general : form.rows]
+        )[bounds]
+        require_smooth(linear, rates.parameters, w, change.price, size)
+        require_flat_rows_hold(linear, rates, w, size)
+
+        x, reason, at = w * linear.units + 0.0, "", model.at(price)
+        firm = change.held[: form.rows] | (solution.multipliers > _NEGLIGIBLE * size)
+        if not self.is_isolated or self.programs.way_out(at, firm) is not None:
+            face = self.programs.face(at, change.held[: form.rows])
+            face = face if face.least else self.programs.usual
+            x[tied_variables(linear, face, price, rates.parameters, size)] = np.nan
+            reason = self.not_isolated(face.flat_direction())
+        objective = linear.objective_change(rates.parameters) + change.price.dot(change.of_rows)
+
+        def multipliers() -> Vector:
+            found = self._multiplier_rates(solution, w, price, rates, size)
+            return found * np.where(bool(reason) & (found != 0), np.nan, 1.0)
+
+        return Found(x, objective / linear.objective_scale + 0.0, size, multipliers, reason)
+
+    def _multiplier_rates(
+        self, solution: Solution, w: Vector, price: Vector, rates: Rates, size: float
+    ) -> Vector:
+        """NaN in the dependent rows; in all, if the rates depend on which multiplier is taken."""
+        model, optimal, form = self.model, self.model.optimal, self.model.here.form
+        other = price + optimal.basis @ generic(optimal.columns.size)
+        one, two = (self.linear.second_derivative(it, w, rates.parameters) for it in (price, other))
+        of_rows = np.pad(solution.multipliers, (0, form.fixed.size))
+        of_rows[form.rows :] = -(one[: w.size] + of_rows @ model.gradients)[form.fixed]
+        is_alike = largest((two - one)[: w.size]) <= _NEGLIGIBLE * size
+        of_rows[optimal.involved if is_alike else model.strong | model.weak] = np.nan
+        stacked = np.bincount(model.source, of_rows * model.user_factors, rates.lower.size)
+        return np.asarray(stacked / abs(form.objective_scale))
+
+
+class _Change:
+    """One direction of the data. A fixed variable that it moves counts among them.
+
+    Attributes
+    ----------
+    of_rows, of_fixed
+        The rates of the rows at a fixed x, and those of the fixed variables.
+    price, held
+        A multiplier that prices it highest, and the rows that therefore stay active.
+    """
+
+    def __init__(self, directions: Directions, rates: Rates) -> None:
+        self._directions, self._parameters = directions, rates.parameters
+        self._model = model = directions.model
+        form, optimal, linear = model.here.form, model.optimal, directions.linear
+        self.of_rows, terms = linear.changes(rates)
+        self.of_fixed = np.zeros(form.n)
+        self.of_fixed[form.fixed] = -self.of_rows[form.rows :]
+        self._changes = (self.of_rows + model.gradients @ self.of_fixed)[: form.rows]
+        self.size = largest((terms + abs(model.gradients) @ np.abs(self.of_fixed))[: form.rows])
+        self._costs = costs = self.of_rows @ optimal.basis
+        costs[
+            np.abs(costs) <= max(model.accuracy, RANK_TOLERANCE) * (terms @ abs(optimal.basis))
+        ] = 0
+        try:
+            self.price = optimal.highest(costs)
+        except UnboundedError as endless:
+            raise InfeasibleError(
+                f"no derivative: along this direction {linear.names(endless.ray != 0)} cannot hold "
+                "to first order, and their multipliers are unbounded. No feasible point is left "
                 "nearby, or the solution moves like a root of the change"
             ) from None
-        held, shifted = self._held(price, changes, costs)
-        try:
-            solution, price = _Minimax(self, rates, shifted, held, costs).solved(price)
-        except UnboundedError as ray:
-            raise InputError(
-                f"no derivative was confirmed: the multipliers of {linear.names(ray.rows)} are "
-                "unbounded, and where the linearized constraints lead, those part at second order"
-            ) from None
-        except NotIsolatedError as flat:
-            raise InputError(f"no derivative: {self.not_isolated(flat)}") from None
-        except UndecidedError as doubt:
-            concerned = f" ({linear.names(~held)} may hold or be left)" * bool((~held).any())
-            raise InputError(f"no derivative was confirmed: {doubt}{concerned}") from None
-        objective = (linear.objective_change(rates) + price.dot(changes)) / linear.objective_scale
-        size = max(
-            largest(terms), largest(solution.w), largest(linear.curvature(price, rates).mixed)
-        )
-        slacks = -changes - linear.gradients @ solution.w
-        # A variable that stays at a bound moves exactly as that does.
-        bounds = np.flatnonzero((linear.source >= linear.problem.m) & (abs(slacks) <= _HELD * size))
-        columns = linear.source[bounds] - linear.problem.m
-        solution.w[columns] = -changes[bounds] / (linear.factors[bounds] * linear.units[columns])
-        require_smooth(linear, rates, solution.w, price, size)
-        require_flat_rows_hold(linear, solution.w, changes)
-        return Found(solution, objective, slacks, size, price)
+        self.held: Mask = model.strong & ~(model.signed & (self.price <= 0))
 
-    def has_unique_rates(self, found: Found, rates: Rates) -> bool:
-        """Whether the independent rows' multipliers change alike for each optimal multiplier."""
-        if not self.prices.basis.shape[1]:
-            return True
-        other = found.price + self.prices.basis @ generic(self.prices.basis.shape[1])
-        one, two = (self.linear.curvature(it, rates) for it in (found.price, other))
-        change = (two.hessian - one.hessian) @ found.solution.w + two.mixed - one.mixed
-        return largest(change) <= _NEGLIGIBLE * found.size
-
-    def not_isolated(self, flat: NotIsolatedError) -> str:
-        reason = "the curvature along the active constraints is not positive"
-        if flat.direction is not None:
-            order = np.argsort(-np.abs(flat.direction), kind="stable")
-            moving = order[: np.count_nonzero(np.abs(flat.direction) >= _MOVING)]
-            names = [self.linear.problem.variable_names[j] for j in moving.tolist()]
-            reason = f"the objective is flat to second order along a move of {shortened(names)}"
-        return f"the solution is not isolated, or only just: {reason}"
-
-    @cached_property
-    def is_coercive(self) -> bool:
-        return second_order(self.linear.geometry, self._context).holds is True
-
-    def _held(self, price: Vector, changes: Vector, costs: Vector) -> tuple[Mask, Vector]:
-        """The rows that stay active, and their changes.
-
-        A row that is left, but whose rate the rest of its dependent set decides, is held at that
-        rate. The rows are then those of the kept factorization.
-        """
-        prices, basis, held = self.prices, self.prices.basis, ~self.linear.weak
-        if not (columns := prices.columns_with(costs)).size:
-            return held, changes
-        is_touched = np.isin(prices.block_of_row, prices.block_of_column[columns])
-        is_left = held & is_touched & prices.optimal.signed & (price == 0)
-        counts = np.bincount(prices.block_of_row[is_left], minlength=prices.sizes.size)
-        is_alone = np.bincount(prices.block_of_column, minlength=counts.size) == 1
-        is_alone[prices.block_of_row[self.linear.weak]] = False
-        is_decided = is_left & (is_alone & (counts == 1))[prices.block_of_row]
-        part, shifted = basis[np.flatnonzero(is_decided)].tocoo(), changes.copy()
-        shifted[np.flatnonzero(is_decided)[part.row]] -= costs[part.col] / part.data
-        shifted[np.abs(shifted) <= _CANCELLED * np.abs(changes)] = 0.0
-        return held & ~(is_left & ~is_decided), shifted
-
-
-class _Minimax:
-    """The least, over the cone, of the greatest curvature of the highest-priced multipliers."""
-
-    def __init__(
-        self, directions: Directions, rates: Rates, changes: Vector, held: Mask, costs: Vector
-    ) -> None:
-        self._directions, self._prices, self._rates = directions, directions.prices, rates
-        self._changes, self._held, self._costs = changes, held, costs
-
-    def solved(self, price: Vector) -> tuple[Solution, Vector]:
-        """By simplicial decomposition: the best multiplier among the vertices met so far."""
-        prices, solution = self._prices, self._for(price)
-        widths = np.bincount(prices.block_of_column)[prices.block_of_column]
-        columns = np.flatnonzero((self._costs == 0) | (widths > 1))  # the others are at a vertex
-        if not columns.size or self._is_indifferent(
-            price, solution, prices.basis[:, columns] @ generic(columns.size)
-        ):
-            return solution, price
-        vertices = [price]
-        for _ in range(_MOST_VERTICES):
-            here, gains = self._curvature(price, solution.w), np.zeros(self._costs.size)
-            for column in columns.tolist():
-                moved = price + prices.basis[:, [column]].toarray().ravel()
-                gains[column] = self._curvature(moved, solution.w) - here
-            gains[np.abs(gains) <= self._blur(solution)] = 0.0
-            best = Face(prices, price, columns, self._costs).highest(gains)
-            if self._curvature(best, solution.w) - here <= self._blur(solution):
-                return solution, price
-            vertices.append(best)
-            solution = self._for(price := self._best_among(np.array(vertices)))
-        raise UndecidedError("the greatest curvature among the optimal multipliers was not found")
-
-    def _is_indifferent(self, price: Vector, solution: Solution, change: Vector) -> bool:
-        """Whether a generic change of the multiplier leaves the curvature along w, or w itself."""
-        gain = self._curvature(price + change, solution.w) - self._curvature(price, solution.w)
-        if abs(gain) <= self._blur(solution):
-            return True
-        try:
-            moved = largest(self._for(price + _NUDGE * change).w - solution.w)
-        except (NotIsolatedError, UndecidedError):
-            return False
-        return moved <= _NUDGE * _NEGLIGIBLE * self._size(solution) and self._prices.is_bounded
-
-    def _best_among(self, vertices: Vector) -> Vector:
-        """The mixture whose program has the greatest value, which is concave in the weights."""
-
-        def curvatures(weights: Vector) -> Vector:
-            try:
-                w = self._for(weights @ vertices).w
-            except (NotIsolatedError, UndecidedError):
-                return np.full(weights.size, math.nan)
-            return np.array([self._curvature(it, w) for it in vertices])
-
-        start = np.full(len(vertices), 1 / len(vertices))
-        unit = largest(first := curvatures(start)) or 1.0
-        if not np.isfinite(first).all():
-            raise NotIsolatedError(None)
-        mixing = Problem(
-            lambda weights: weights.dot(curvatures(weights)) / unit,
-            start,
-            gradient=lambda weights: curvatures(weights) / unit,
-            constraints=np.sum,
-            jacobian=np.ones_like,
-            constraint_lower=1,
-            constraint_upper=1,
-            lower=0,
-            maximize=True,
-        )
-        return np.asarray(solve(mixing, tol=_NEGLIGIBLE / 1000, max_iterations=100).x @ vertices)
-
-    def _for(self, price: Vector) -> Solution:
-        directions = self._directions
-        curvature = directions.linear.curvature(price, self._rates)
-        is_convex = directions.cone.factors(curvature.hessian, self._held).is_convex
-        is_coercive = is_convex or (not self._held.all() and directions.is_coercive)
-        return directions.cone.solve(curvature, self._changes, self._held, is_coercive)
+    def pull(self, price: Vector) -> tuple[Vector, float]:
+        """The terms of the curvature along (w, the data) that are linear in w, and constant."""
+        product = self._directions.linear.second_derivative(price, self.of_fixed, self._parameters)
+        slopes = product[: self.of_fixed.size] * self._model.here.form.stated.rows.is_free
+        return slopes, float(product.dot(np.r_[self.of_fixed, self._parameters]))
 
     def _curvature(self, price: Vector, w: Vector) -> float:
-        return self._directions.linear.curvature(price, self._rates).along(w)
+        slopes, constant = self.pull(price)
+        return float(w.dot(self._model.at(price).hessian @ w + 2 * slopes) + constant)
 
-    def _size(self, solution: Solution) -> float:
-        return max(largest(solution.w), largest(self._changes))
+    def _solved(self, price: Vector) -> Solution:
+        at, held = self._model.at(price), self.held[: self._changes.size]
+        return self._directions.programs.solve(at, self.pull(price)[0], self._changes, held)
 
-    def _blur(self, solution: Solution) -> float:
-        return _NEGLIGIBLE * self._size(solution) ** 2 * max(1.0, largest(self._prices.center))
+    def minimax(self) -> tuple[Solution, Vector]:
+        """The solution, and the highest-priced multiplier whose curvature is greatest along it.
+
+        The program's value is concave in the multiplier. So weight is moved from the worst vertex
+        that has any to the best of all (Lacoste-Julien and Jaggi's pairwise method, 2015).
+        """
+        optimal, solution = self._model.optimal, self._solved(price := self.price)
+        widths = np.bincount(optimal.block_of_column)[optimal.block_of_column]
+        columns = np.flatnonzero((self._costs == 0) | (widths > 1))  # the others are at a vertex
+        if not columns.size:
+            return solution, price
+        best_priced, vertices, weights = Slice(optimal, price, columns, self._costs), [price], [1.0]
+        for _ in range(_MOST_EXCHANGES):
+            size = max(largest(solution.w), self.size, largest(self.pull(self.price)[0]))
+            negligible = _NEGLIGIBLE * size**2 * max(1.0, largest(optimal.center))
+            if not (gains := self._gains(columns, solution.w, negligible)).any():
+                break
+            try:
+                best = best_priced.highest(gains)
+            except UnboundedError as endless:
+                best = self.price + _FAR * endless.ray
+            at = next((k for k, it in enumerate(vertices) if np.allclose(it, best)), len(vertices))
+            vertices[at : at + 1], weights = [best], weights + [0.0] * (at == len(weights))
+            curvatures = np.array([self._curvature(it, solution.w) for it in vertices])
+            worst = int(np.argmin(np.where(np.array(weights) > 0, curvatures, np.inf)))
+            if curvatures[at] - curvatures[worst] <= negligible:
+                break
+            moved = weights[worst] * self._best_share(
+                price, weights[worst] * (best - vertices[worst])
+            )
+            weights[at], weights[worst] = weights[at] + moved, weights[worst] - moved
+            solution = self._solved(price := np.array(weights) @ vertices)
+        else:
+            raise UnsolvedError("the greatest curvature of the optimal multipliers was not found")
+        if largest(price / optimal.sizes) > _FAR / 2 and gains.any():
+            raise UnsolvedError(
+                f"the multipliers of {self._directions.linear.names(abs(price) > _FAR**0.5)} are "
+                "unbounded, and where the linearized constraints lead, those part at second order"
+            )
+        return solution, price
+
+    def _gains(self, columns: Vector, w: Vector, negligible: float) -> Vector:
+        """In the curvature along w, by each of these columns. A generic mixture shows any."""
+        basis, gains = self._model.optimal.basis, np.zeros(self._costs.size)
+        here = self._curvature(self.price, w)
+        mixture = basis[:, columns] @ generic(columns.size)
+        if abs(self._curvature(self.price + mixture, w) - here) > negligible:
+            for column in columns.tolist():
+                change = basis[:, [column]].toarray().ravel()
+                gains[column] = self._curvature(self.price + change, w) - here
+        return np.asarray(gains * (np.abs(gains) * columns.size > negligible))
+
+    def _best_share(self, price: Vector, change: Vector) -> float:
+        """Of this change of the multiplier: where the program's value stops rising."""
+
+        def slope(share: float) -> float:
+            try:
+                w = self._solved(price + share * change).w
+            except UnsolvedError:  # as at a vertex, where the curvature may vanish
+                return -1.0
+            return self._curvature(price + change, w) - self._curvature(price, w)
+
+        return 1.0 if slope(1.0) >= 0 else float(brentq(slope, 0.0, 1.0, xtol=1e-18, disp=False))

@@ -1,24 +1,17 @@
-"""The active constraints at a solution, and their derivatives by the data, in natural units."""
+"""The derivatives of a local model's rows by the data, in its natural units."""
 
-import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Indices, Mask, Vector, column_sizes, entries, row_sizes, scale_in_place
-from degenopt._diagnosis.geometry import Geometry
+from degenopt._arrays import Indices, Mask, Vector
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
-from degenopt._local.multiplier_set import MultiplierSet
-from degenopt._method.roles import LPBackend
-from degenopt._model.lifted import Functions
-from degenopt._model.problem import Problem
+from degenopt._lazy import once
+from degenopt._local.sharpened import Sharpened
 
-_KEPT_HESSIANS = 6  # each for one multiplier, at the memory of a Hessian
 _PROBE = 1e-3  # the move, in natural units, over which the change of a slope is measured
-_BEYOND_DOUBT = 10.0  # times the change that the error in x can make
 
 
 class Rates(NamedTuple):
@@ -29,178 +22,71 @@ class Rates(NamedTuple):
     upper: Vector
 
 
-class Curvature(NamedTuple):
-    """The Lagrangian's second derivative along (w, the direction) is w·Hw + 2·mixed·w + own."""
-
-    hessian: sparse.csr_array
-    mixed: Vector
-    own: float
-
-    def along(self, w: Vector) -> float:
-        return float(w.dot(self.hessian @ w + 2 * self.mixed) + self.own)
-
-
 class Linearization:
-    """Arrays run over the active rows, each of which is ≤ 0 or = 0.
+    """Arrays run over the model's rows, each of which is ≤ 0 or = 0."""
 
-    Attributes
-    ----------
-    gradients, source, factors
-        The rows' gradients; their entries of (c, x); and their signed multiples of the user's own.
-    optimal, weak
-        The set of optimal multipliers, and the rows in which all of them are zero.
-    opened
-        The entries of (c, x) that are equalities, but whose two limits are to move apart. Each is
-        two opposed inequalities here.
-    """
-
-    def __init__(
-        self, problem: Problem, geometry: Geometry, lp: LPBackend, opened: Indices
-    ) -> None:
-        self.problem, self.geometry, self.opened = problem, geometry, opened
-        form, optimal = geometry.iterate.form, geometry.optimal
-        self.x, self.units = geometry.iterate.user_point, form.units
+    def __init__(self, model: Sharpened) -> None:
+        self.model, form = model, model.here.form
+        self.problem, self.x, self.units = form.original, model.here.user_point, form.units
         self.objective_scale = form.objective_scale
-        self.gradients, self.source = geometry.gradients, geometry.source
-        self.factors, self.optimal, self.weak = geometry.user_factors, optimal, geometry.weak
-        if (twice := np.flatnonzero(np.isin(self.source, opened))).size:
-            count, added = self.source.size, np.arange(twice.size)
-            self.gradients = sparse.vstack((self.gradients, -self.gradients[twice]), format="csr")
-            self.source = np.r_[self.source, self.source[twice]]
-            self.factors = np.r_[self.factors, -self.factors[twice]]
-            self.weak = np.r_[self.weak, np.zeros(twice.size, bool)]
-            multipliers = np.r_[optimal.multipliers, np.abs(optimal.multipliers[twice])]
-            multipliers[twice] += multipliers[count:]
-            signed = np.r_[optimal.signed, np.ones(twice.size, bool)]
-            signed[twice] = True
-            places = np.r_[twice, count + added], np.r_[added, added]
-            opposed = sparse.csc_array((np.ones(2 * twice.size), places), (signed.size, twice.size))
-            basis = sparse.vstack(
-                (optimal.basis, sparse.csc_array((twice.size, optimal.basis.shape[1])))
-            )
-            self.optimal = MultiplierSet(
-                multipliers, signed, sparse.hstack((basis, opposed), format="csc"), lp
-            )
-        self._hessians: dict[tuple[bool, bytes], sparse.csr_array] = {}
-
-    def in_units_of_curvature(self, lp: LPBackend) -> "Linearization":
-        """The same with a curvature of 1 in each variable whose own is beyond doubt.
-
-        Natural units are the variables' sizes. Those of a state that decays to nothing make its
-        curvature look like none.
-        """
-        iterate = self.geometry.iterate
-        here = iterate.hessian.diagonal()
-        error = self.geometry.eta ** (1 / 3)  # of x, if the objective were a quartic
-        there = iterate.moved(iterate.nudged(error), iterate.multipliers).hessian.diagonal()
-        is_curved = here > _BEYOND_DOUBT * np.abs(there - here)
-        return self._rescaled(1 / np.sqrt(np.where(is_curved, here, 1.0)), lp)
-
-    def with_fixed_variables_balanced(self, lp: LPBackend) -> "Linearization":
-        """The same with each fixed variable in a unit in which it weighs as the free ones do.
-
-        Natural units say nothing of these, since the standard form leaves them out.
-        """
-        if not (fixed := self.geometry.iterate.form.fixed).size:
-            return self
-        is_free = np.ones(self.x.size)
-        is_free[fixed] = 0.0
-        free_sizes = row_sizes(scale_in_place(self.gradients.copy(), is_free))
-        rows = sparse.diags_array(np.where(free_sizes > 0, 1 / free_sizes, 0.0)) @ self.gradients
-        hessian = self.curvature(self.optimal.multipliers, self.still).hessian
-        coupling = column_sizes(sparse.csr_array(sparse.diags_array(is_free) @ hessian))
-        weights = np.max([column_sizes(rows), coupling, np.sqrt(abs(hessian.diagonal()))], axis=0)
-        is_known = (is_free == 0) & (weights > 0) & np.isfinite(weights)
-        return self._rescaled(1 / np.where(is_known, weights, 1.0), lp)
-
-    def _rescaled(self, columns: Vector, lp: LPBackend) -> "Linearization":
-        other = copy.copy(self)
-        other.gradients = sparse.csr_array(scale_in_place(self.gradients.copy(), columns))
-        rows = row_sizes(other.gradients)
-        rows = 1 / np.where(rows > 0, rows, 1.0)
-        scale_in_place(other.gradients, np.ones(columns.size), rows)
-        for name in ("_lifted_weights", "_by_parameters"):
-            vars(other).pop(name, None)
-        other.units, other.factors, other._hessians = self.units * columns, self.factors * rows, {}
-        basis = sparse.csc_array(sparse.diags_array(1 / rows) @ self.optimal.basis)
-        basis = sparse.csc_array(
-            basis @ sparse.diags_array(1 / row_sizes(sparse.csr_array(basis.T)))
-        )
-        other.optimal = MultiplierSet(
-            self.optimal.multipliers / rows, self.optimal.signed, basis, lp
-        )
-        return other
-
-    @cached_property
-    def is_flat(self) -> Mask:
-        """The rows whose gradients vanish."""
-        return np.asarray(row_sizes(self.gradients) == 0)
-
-    @property
-    def still(self) -> Rates:
-        return Rates(0 * self.problem.parameters, *np.zeros((2, self.problem.m + self.problem.n)))
+        self._factors = model.user_factors * (model.strong | model.weak)
 
     def names(self, rows: Mask | Indices) -> str:
-        names = self.problem.constraint_names + self.problem.variable_names
-        return shortened(list(dict.fromkeys(names[at] for at in self.source[rows].tolist())))
+        return shortened(list(dict.fromkeys(self.model.names[rows])))
 
     def changes(self, rates: Rates) -> tuple[Vector, Vector]:
         """How fast the data move each row at a fixed x; and the size of the terms in that."""
-        limits = np.where(self.factors > 0, rates.upper[self.source], rates.lower[self.source])
-        changes = -self.factors * limits
-        if not rates.parameters.any():
+        source = self.model.source
+        changes = -self._factors * np.where(
+            self._factors > 0, rates.upper[source], rates.lower[source]
+        )
+        if not (used := rates.parameters.nonzero()[0]).size:
             return changes, np.abs(changes)
-        used = rates.parameters.nonzero()[0]
         slopes = self._by_parameters[0][:, used]
-        self._require_finite(slopes.data)
+        _require_finite(slopes.data)
         terms = np.abs(changes) + abs(slopes) @ np.abs(rates.parameters[used])
         return changes + slopes @ rates.parameters[used], terms
 
-    def objective_change(self, rates: Rates) -> float:
+    def objective_change(self, parameters: Vector) -> float:
         """The same for the scaled objective."""
-        if not (used := rates.parameters.nonzero()[0]).size:
+        if not (used := parameters.nonzero()[0]).size:
             return 0.0
-        self._require_finite(slopes := self._by_parameters[1][used])
-        return float(slopes.dot(rates.parameters[used]))
+        return float(_require_finite(self._by_parameters[1][used]).dot(parameters[used]))
 
-    def curvature(self, multipliers: Vector, rates: Rates) -> Curvature:
-        n, hessian = self.x.size, self._hessian(False, multipliers)
-        if not (used := rates.parameters.nonzero()[0]).size:
-            return Curvature(hessian, np.zeros(n), 0.0)
-        columns = self._hessian(True, multipliers)[n + used]
-        self._require_finite((product := rates.parameters[used] @ columns)[np.r_[:n, n + used]])
-        return Curvature(hessian, product[:n], product[n + used].dot(rates.parameters[used]))
-
-    def to_user(self, multipliers: Vector) -> Vector:
-        """y followed by z."""
-        size = self.problem.m + self.problem.n
-        return np.bincount(self.source, multipliers * self.factors, size) / abs(
-            self.objective_scale
+    def second_derivative(self, multipliers: Vector, w: Vector, parameters: Vector) -> Vector:
+        """The rate of the Lagrangian's gradient, in x and then in the parameters that move."""
+        n, move = w.size, np.r_[w * self.units, parameters]
+        if not parameters.any():
+            return np.r_[self.model.hessian(multipliers) @ w if w.any() else w, parameters]
+        y, used = multipliers @ self._weights / self.objective_scale, move.nonzero()[0]
+        hessian = self.problem.lifted.functions.hessian(np.r_[self.x, self.problem.parameters], y)
+        product = self.objective_scale * (move[used] @ hessian[used])
+        return _require_finite(
+            np.r_[product[:n] * self.units, np.where(parameters, product[n:], 0)]
         )
 
-    def _hessian(self, is_lifted: bool, multipliers: Vector) -> sparse.csr_array:
-        """The first few are kept: those of the central multiplier serve most directions."""
-        if (found := self._hessians.get(key := (is_lifted, multipliers.tobytes()))) is not None:
-            return found
-        functions: Functions = self.problem.lifted.functions if is_lifted else self.problem
-        weights = self._lifted_weights if is_lifted else self._weights(self.problem.m)
-        point = np.r_[self.x, self.problem.parameters] if is_lifted else self.x
-        matrix = sparse.csr_array(
-            functions.hessian(point, multipliers @ weights / self.objective_scale)
-        )
-        units = np.r_[self.units, np.ones(point.size - self.x.size)]
-        found = sparse.csr_array(scale_in_place(matrix, units * self.objective_scale, units))
-        if len(self._hessians) < _KEPT_HESSIANS:
-            self._hessians[key] = found
-        return found
+    def after(self, w: Vector, parameters: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
+        """After such a move: the rows and the objective; and L's gradient in x and the parameters."""
+        functions = self.problem.lifted.functions
+        point = np.r_[self.x + w * self.units, self.problem.parameters + parameters]
+        rows = self._weights @ functions.constraints(point)
+        rows += (self.model.source >= self.problem.m) * (self.model.gradients @ w)
+        pull = (multipliers @ self._weights) @ functions.jacobian(point)
+        slopes = self.objective_scale * functions.gradient(point) + pull
+        slopes[: w.size] *= self.units
+        return np.r_[rows, self.objective_scale * functions.objective(point)], slopes
 
-    def _weights(self, count: int) -> sparse.csr_array:
-        """The active rows as multiples of so many functions, of which the first are c."""
-        rows = np.flatnonzero(self.source < self.problem.m)
-        layout = self.factors[rows], (rows, self.source[rows])
-        return sparse.csr_array(layout, shape=(self.source.size, count))
+    @once
+    def parting_limits(self) -> sparse.csr_array:
+        """How the parameters move each upper limit of (c, x) away from the lower one."""
+        limit_rows, count = self._limit_rows, self.problem.parameters.size
+        if limit_rows is None:
+            return sparse.csr_array((self.problem.m + self.problem.n, count))
+        slopes = self._jacobian[:, self.x.size :], sparse.csr_array((1, count))
+        padded = sparse.vstack(slopes, format="csr")
+        return padded[limit_rows[1]] - padded[limit_rows[0]]
 
-    @cached_property
+    @once
     def _limit_rows(self) -> Indices | None:
         """Where a branch has closed a side of a pair, both its limits follow the stated one."""
         if (stated := self.problem.lifted.limit_rows) is None:
@@ -211,60 +97,43 @@ class Linearization:
         rows[:, closed] = stated[1 * (pairs.factors[is_closed] < 0), closed]
         return rows
 
-    def lifted_values(self, move: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
-        """After a move of x and the parameters: the rows with the objective; and L's gradient."""
-        functions, n = self.problem.lifted.functions, self.x.size
-        point = np.r_[self.x + move[:n] * self.units, self.problem.parameters + move[n:]]
-        rows = self._lifted_weights @ functions.constraints(point)
-        is_bound = self.source >= self.problem.m
-        rows += is_bound * (self.gradients @ move[:n])
-        pull = (multipliers @ self._lifted_weights) @ functions.jacobian(point)
-        slopes = (self.objective_scale * functions.gradient(point) + pull)[:n] * self.units
-        return np.r_[rows, self.objective_scale * functions.objective(point)], slopes
-
-    def objective_slope(self, w: Vector) -> float:
-        """Along a move of x alone."""
-        return float(self.objective_scale * (self.problem.gradient(self.x) * self.units).dot(w))
-
-    @cached_property
-    def _lifted_jacobian(self) -> sparse.csr_array:
+    @once
+    def _jacobian(self) -> sparse.csr_array:
         point = np.r_[self.x, self.problem.parameters]
         return sparse.csr_array(self.problem.lifted.functions.jacobian(point))
 
-    @cached_property
-    def _lifted_weights(self) -> sparse.csr_array:
-        weights = self._weights(self._lifted_jacobian.shape[0])
+    @once
+    def _weights(self) -> sparse.csr_array:
+        """The active rows as multiples of the lifted functions: c, less the limits that move."""
+        source, shape = self.model.source, (self._factors.size, self._jacobian.shape[0])
+
+        def multiples(columns: Indices) -> sparse.csr_array:
+            rows = np.flatnonzero((columns >= 0) & (self._factors != 0))
+            return sparse.csr_array((self._factors[rows], (rows, columns[rows])), shape=shape)
+
+        weights = multiples(np.where(source < self.problem.m, source, -1))
         if (limit_rows := self._limit_rows) is None:
             return weights
-        columns = limit_rows[1 * (self.factors > 0), self.source]
-        rows = np.flatnonzero(columns >= 0)
-        layout = self.factors[rows], (rows, columns[rows])
-        return weights - sparse.csr_array(layout, shape=weights.shape)
+        return weights - multiples(limit_rows[1 * (self._factors > 0), source])
 
-    @cached_property
+    @once
     def _by_parameters(self) -> tuple[sparse.csc_array, Vector]:
         """The rows' and the objective's. A slope that the error in x can explain is none."""
-        n, point = self.x.size, np.r_[self.x, self.problem.parameters]
-        functions, nudged = self.problem.lifted.functions, point.copy()
-        nudged[:n] = self.geometry.iterate.nudged(_PROBE) * self.geometry.iterate.form.units
-        slopes = self._lifted_weights @ self._lifted_jacobian[:, n:]
-        there = self._lifted_weights @ sparse.csr_array(functions.jacobian(nudged))[:, n:]
-        doubts = abs(there - slopes) * (self.geometry.accuracy / _PROBE)
-        doubts.data[~np.isfinite(doubts.data)] = 0.0
-        slopes = sparse.csc_array(slopes - slopes.multiply(abs(slopes) < doubts))
-        return slopes, self.objective_scale * functions.gradient(point)[n:]
+        n, functions, parameters = (
+            self.x.size,
+            self.problem.lifted.functions,
+            self.problem.parameters,
+        )
+        nudged = np.r_[self.model.here.nudged(_PROBE) * self.units, parameters]
+        slopes = self._weights @ self._jacobian[:, n:]
+        there = self._weights @ sparse.csr_array(functions.jacobian(nudged))[:, n:]
+        errors = abs(there - slopes) * (self.model.accuracy / _PROBE)
+        errors.data[~np.isfinite(errors.data)] = 0.0
+        slopes = sparse.csc_array(slopes - slopes.multiply(abs(slopes) < errors))
+        return slopes, self.objective_scale * functions.gradient(np.r_[self.x, parameters])[n:]
 
-    @cached_property
-    def parting_limits(self) -> sparse.csr_array:
-        """How the parameters move each upper limit of (c, x) away from the lower one."""
-        limit_rows, count = self._limit_rows, self.problem.parameters.size
-        if limit_rows is None:
-            return sparse.csr_array((self.problem.m + self.problem.n, count))
-        padded = sparse.vstack(
-            (self._lifted_jacobian[:, self.x.size :], sparse.csr_array((1, count)))
-        ).tocsr()
-        return padded[limit_rows[1]] - padded[limit_rows[0]]
 
-    def _require_finite(self, values: Vector) -> None:
-        if not np.isfinite(entries(values)).all():
-            raise InputError("a derivative by one of these parameters is undefined at the solution")
+def _require_finite(values: Vector) -> Vector:
+    if not np.isfinite(values).all():
+        raise InputError("a derivative by one of these parameters is undefined at the solution")
+    return values

@@ -9,26 +9,32 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Indices, Vector, generic, largest
+from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._check import check_optimality
-from degenopt._diagnosis.geometry import Geometry
 from degenopt._diagnosis.pairs import Branch
-from degenopt._diagnosis.place import Place
+from degenopt._diagnosis.place import Place, sharpening
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
+from degenopt._form.iterate import HUGE
 from degenopt._interfaces.pyomo import from_pyomo, is_pyomo_object
+from degenopt._local.branches import BranchConditions
+from degenopt._local.sharpened import Sharpened
 from degenopt._method.context import Context
 from degenopt._method.roles import LPBackend, QPBackend
 from degenopt._model.problem import Problem
+from degenopt._model.tilted import tilted
 from degenopt._run.result import Result
 from degenopt._sensitivity.arguments import places_of, rates_of
-from degenopt._sensitivity.cone import NotIsolatedError
-from degenopt._sensitivity.direction import Directions, Found
-from degenopt._sensitivity.linearization import Curvature, Linearization, Rates
+from degenopt._sensitivity.branches import SAME, Branches
+from degenopt._sensitivity.covariance import inverse_hessian
+from degenopt._sensitivity.direction import Directions, Found, InfeasibleError, JumpError
+from degenopt._sensitivity.linearization import Rates
+from degenopt._solve import solve
 
-_SAME = 1e-6  # a difference of two derivatives, or a slack's rate, beside the direction's size
 _GENERIC_DIRECTIONS = 4  # beyond the axes, where the curvature may depend on the multiplier
-_NOWHERE = np.zeros(0, np.intp)
+_MOST_MODELS = 64  # that are kept, of branches and of parted limits
+_NO_SOLUTION = "sensitivity needs a solution of this problem."
+_TILT = 1e-4  # a slope in natural units that breaks a tie, and seldom moves past the tied solutions
 
 
 def sensitivity(
@@ -67,37 +73,32 @@ def sensitivity(
         raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
     if isinstance(result, Result) and not result.success:
         raise InputError(f"sensitivity needs a solution, but the run ended {result.status}")
-    context = Context(
-        "polish", tol=1e-15, warm=True, active_set="ffk", adjuster="none", lp=lp, qp=qp
-    )
+    context, biactive = sharpening(lp=lp, qp=qp), None
     given, y, ordinary = problem.x0 if result is None else result, None, problem
     with np.errstate(all="ignore"):
         if problem.pairs:
-            ordinary, given, y = _on_its_branch(problem, given)
+            if not (branch := Branch(problem, given, None)).verdict:
+                raise InputError(f"{_NO_SOLUTION} {branch.verdict.message}")
+            ordinary, given, y, biactive = branch.at_the_corner, branch.x, branch.y, branch.biactive
         place = Place(ordinary, given, y, context)
         if place.point is None or not place.is_near_kkt_point or place.refutation is not None:
-            reason = place.refutation or check_optimality(ordinary, place.x)
-            raise InputError(f"sensitivity needs a solution of this problem. {reason.message}")
-        if names := (geometry := Geometry(place.point, context)).without_multipliers:
-            raise InputError(
-                f"no derivative was confirmed: {shortened(sorted(names))} can balance the "
-                "objective only with multipliers that grow without limit, so the solution may move "
-                "like a root of the change"
+            reason = (
+                check_optimality(ordinary, place.x)
+                if place.refutation is None
+                else place.refutation
             )
-        return Sensitivity(problem, ordinary, geometry, context)
+            raise InputError(f"{_NO_SOLUTION} {reason.message}")
+        return Sensitivity(problem, ordinary, Sharpened(place.point, context, biactive), context)
 
 
-def _on_its_branch(problem: Problem, given: Any) -> tuple[Problem, Vector, Vector]:
-    """Where no pair is biactive, the solution stays on its branch."""
-    branch = Branch(problem, given, None)
-    if not branch.verdict:
-        raise InputError(f"sensitivity needs a solution of this problem. {branch.verdict.message}")
-    if biactive := branch.named("both"):
+def _directions(model: Sharpened) -> Directions:
+    if names := set(model.names[model.without_multipliers]):
         raise InputError(
-            f"no derivative was confirmed: both sides of {shortened(biactive)} are zero, so the "
-            "solution may move to either branch"
+            f"no derivative was confirmed: {shortened(sorted(names))} can balance the objective "
+            "only with multipliers that grow without limit, so the solution may move like a root "
+            "of the change"
         )
-    return branch.conditions.problem, branch.x, branch.conditions.y
+    return Directions(model)
 
 
 @frozen(eq=False, slots=False)
@@ -109,7 +110,8 @@ class Derivative:
     Attributes
     ----------
     x, objective
-        The rates of the variables, and of the optimal f in the user's sense.
+        The rates of the variables, and of the optimal f in the user's sense. In a partial
+        derivative, those of the variables that are not unique are NaN.
     """
 
     x: Vector
@@ -142,12 +144,12 @@ class Sensitivity:
     """
 
     def __init__(
-        self, problem: Problem, ordinary: Problem, geometry: Geometry, context: Context
+        self, problem: Problem, ordinary: Problem, geometry: Sharpened, context: Context
     ) -> None:
-        self._stated, self._problem = problem, ordinary
-        self._geometry, self._context = geometry, context
-        self.x: Vector = geometry.iterate.user_point
-        self._usual = self._latest = self._prepared(_NOWHERE)
+        self._stated, self._problem, self._usual = problem, ordinary, _directions(geometry)
+        self._branches = Branches(problem, self._usual) if problem.pairs else None
+        self._others: dict[bytes, Directions] = {}
+        self.x: Vector = geometry.here.user_point
 
     def along(
         self,
@@ -157,11 +159,15 @@ class Sensitivity:
         upper: Any = None,
         constraint_lower: Any = None,
         constraint_upper: Any = None,
+        partial: bool = False,
     ) -> Derivative:
         """The one-sided derivative when the data move at these rates.
 
         Each is one number for all, one for each, or a mapping from some names, Pyomo components or
         CasADi symbols to their rates. To move an equality or a fixed variable, move both limits.
+
+        With `partial`, a solution that is not unique is no error. The objective's derivative is
+        given, and those of the variables that are unique; the others are NaN.
 
         Raises
         ------
@@ -184,19 +190,15 @@ class Sensitivity:
             )
         ]
         rates = Rates(rates_of("parameters", parameters, problem.parameter_names, problem), *limits)
-        directions, found = self._along(rates)
-        linear = directions.linear
+        found = self._along(rates, partial)
 
         def multipliers() -> Vector:
             with np.errstate(all="ignore"):
-                is_unique = ~linear.optimal.involved & directions.has_unique_rates(found, rates)
-            stacked = linear.to_user(np.where(is_unique, found.solution.multipliers, np.nan))
+                stacked = found.multipliers()
             stacked[np.r_[problem.pairs.entries.ravel(), problem.pairs.products]] = np.nan
             return stacked + 0.0
 
-        return Derivative(
-            found.solution.w * linear.units + 0.0, found.objective + 0.0, problem, multipliers
-        )
+        return Derivative(found.x, found.objective, problem, multipliers)
 
     @property
     def is_differentiable(self) -> bool:
@@ -238,41 +240,29 @@ class Sensitivity:
         ----------
         variables
             Names, indices, Pyomo variables or CasADi symbols; by default all.
+
+        Warns
+        -----
+        UserWarning
+            If a bound or an inequality holds one of them, so that its variance is 0.
         """
-        problem, directions, linear = self._stated, self._usual, self._usual.linear
+        problem, one_sided = self._stated, self._usual.model.weak.copy()
         columns = np.arange(problem.n)
         if variables is not None:
             columns = places_of("variable", variables, problem.variable_names, problem)
-        factors, basis, hessian = directions.factors, directions.prices.basis, directions.hessian
-        factor = self._covariance_factor(variance, observations) * abs(linear.objective_scale)
-        other = directions.prices.center + basis @ generic(basis.shape[1])
-        if linear.weak.any():
-            raise InputError(
-                f"no covariance: {linear.names(linear.weak)} is only weakly active, so errors in "
-                "the data move the fit one way only"
-            )
-        if not factors.is_convex:
-            flat = NotIsolatedError(factors.flat_direction())
-            raise InputError(f"no covariance: {directions.not_isolated(flat)}")
-        if not factors.serves(linear.curvature(other, linear.still).hessian, ~linear.weak):
-            raise InputError(
-                "no covariance: the curvature depends on the multipliers of "
-                f"{linear.names(linear.optimal.involved)}, which are not unique"
-            )
-        block = np.empty((columns.size, columns.size))
-        for at, column in enumerate(columns.tolist()):
-            pull = Curvature(hessian, -1.0 * (np.arange(problem.n) == column), 0.0)
-            if (found := factors.solve(pull, np.zeros(linear.weak.size))) is None:
-                raise InputError("no covariance: the active constraints are too ill-conditioned")
-            block[at] = (found.w * linear.units)[columns] * linear.units[column]
-        return np.asarray(factor * (block + block.T) / 2)
+        factor = self._covariance_factor(variance, observations)
+        if self._branches:
+            one_sided[self._branches.rows[:, self._branches.undecided]] = True
+        with np.errstate(all="ignore"):
+            return factor * inverse_hessian(self._usual, columns, one_sided)
 
     def _covariance_factor(self, variance: float | None, observations: int | None) -> float:
         if variance is not None and observations is not None:
             raise InputError("give variance or observations, not both")
         if observations is not None:
-            linear = self._usual.linear
-            fitted = self.x.size - linear.weak.size + linear.optimal.basis.shape[1]
+            usual = self._usual.programs.usual.cone
+            flat = self._usual.model.cone_at(usual.here).flat_directions(usual.held, self.x.size)
+            fitted = self._usual.model.freedoms - len(flat)
             if not (isinstance(observations, Real) and observations > fitted):
                 raise InputError(f"observations must exceed the {fitted} degrees of freedom")
             variance = abs(self._problem.objective(self.x)) / (observations - fitted)
@@ -282,11 +272,7 @@ class Sensitivity:
             raise InputError(f"variance must be a number ≥ 0, got {variance!r}")
         return 1.0 if variance is None else 2 * variance
 
-    def _prepared(self, opened: Indices) -> Directions:
-        linear = Linearization(self._problem, self._geometry, self._context.lp, opened)
-        return Directions(linear.with_fixed_variables_balanced(self._context.lp), self._context)
-
-    def _along(self, rates: Rates) -> tuple[Directions, Found]:
+    def _along(self, rates: Rates, partial: bool = False) -> Found:
         problem, pairs = self._problem, self._stated.pairs
         names = problem.constraint_names + problem.variable_names
         for at in pairs.entries[
@@ -307,17 +293,54 @@ class Sensitivity:
                     f"no derivative: the two limits of {names[at]} are equal, and would cross. To "
                     "move an equality or a fixed variable, give both limits the same rate"
                 )
-            opened = np.flatnonzero((lower == upper) & (parting > 0))
-            if opened.size and not np.array_equal(opened, self._latest.linear.opened):
-                self._latest = self._prepared(opened)
-            directions = self._latest if opened.size else self._usual
-            return directions, directions.along(rates)
+            found = self._on_the_branches(rates, (lower == upper) & (parting > 0), partial)
+        if found.reason and not partial:
+            raise InputError(
+                f"no derivative: {found.reason}. `along(..., partial=True)` gives that of the "
+                "objective, and of the variables that are unique"
+            )
+        return found
+
+    def _on_the_branches(self, rates: Rates, parted: Mask, partial: bool) -> Found:
+        if not (self._branches and (pairs := self._branches.reached(rates)).any()):
+            return self._on(None, rates, parted, partial)
+        each, errors = [], []
+        for branch in self._branches.among(pairs):
+            try:
+                each.append((branch.held, self._on(branch, rates, parted, partial)))
+            except InfeasibleError as error:
+                errors.append(error)
+        if not each:
+            raise errors[0]
+        return self._branches.combined(rates, pairs, each)
+
+    def _on(
+        self, branch: BranchConditions | None, rates: Rates, parted: Mask, partial: bool
+    ) -> Found:
+        """An equality whose limits are `parted` is two inequalities, a last digit apart."""
+        directions, key = self._usual, parted.tobytes() + (branch.held.tobytes() if branch else b"")
+        if branch or parted.any():
+            if key not in self._others:
+                problem, y = (branch.problem, branch.y) if branch else (self._problem, None)
+                lower, upper = problem.limits
+                above = np.maximum(np.nextafter(upper, np.inf), upper + HUGE**-2)
+                problem = problem.within(lower, np.where(parted, above, upper))
+                self._others = dict(list(self._others.items())[1 - _MOST_MODELS :])
+                self._others[key] = _directions(self._usual.model.of(problem, y))
+            directions = self._others[key]
+        try:
+            return directions.along(rates)
+        except JumpError as jump:
+            if not (partial and (found := _after_the_jump(directions, rates, jump.slope))):
+                raise
+            return found
 
     @cached_property
     def _is_regular(self) -> bool:
         """Whether gradients are independent, complementarity is strict and curvature positive."""
-        linear = self._usual.linear
-        return self._usual.factors.is_convex and not (linear.weak | linear.optimal.involved).any()
+        model, is_branched = self._usual.model, self._branches and self._branches.undecided.any()
+        is_degenerate = is_branched or (model.weak | model.optimal.involved).any()
+        return self._usual.is_isolated and not is_degenerate
 
     @cached_property
     def _jacobian(self) -> Vector | str:
@@ -326,32 +349,46 @@ class Sensitivity:
         A derivative that is linear keeps every active row active, since it must be feasible both
         ways. If it does, and is the same from both sides of each axis, it is linear throughout.
         """
-        count, linear = self._stated.parameters.size, self._usual.linear
+        count, units = self._stated.parameters.size, self._usual.linear.units
         still = np.zeros((2, self._problem.m + self._problem.n))
         try:
-            rising = [self._along(Rates(it, *still))[1] for it in np.eye(count)]
-            columns = np.array([it.solution.w for it in rising]).T
+            rising = [self._along(Rates(it, *still)) for it in np.eye(count)]
+            columns = np.array([it.x for it in rising]).T
             if not self._is_regular:
                 sizes = np.array([it.size or 1.0 for it in rising])
                 others = [
                     generic(count, seed * count) / sizes for seed in range(_GENERIC_DIRECTIONS)
                 ]
                 for rates in (*-np.eye(count), *others, *-np.array(others)):
-                    found = self._along(Rates(rates, *still))[1]
-                    size = max(found.size, largest(np.abs(columns) @ np.abs(rates)))
-                    if largest(found.solution.w - columns @ rates) > _SAME * size:
-                        return self._kink([found, *rising], rates)
+                    found = self._along(Rates(rates, *still))
+                    size = max(found.size, largest(np.abs(columns) @ np.abs(rates) / units))
+                    if largest((found.x - columns @ rates) / units) > SAME * size:
+                        return self._kink(rates, found.x - columns @ rates)
         except InputError as error:
             return f"the solution has no Jacobian: for some change of the parameters, {error}"
-        return np.asarray(columns * linear.units[:, None] + 0.0)
+        return columns
 
-    def _kink(self, sides: list[Found], rates: Vector) -> str:
-        """To blame are the rows that some side leaves; or else those that share multipliers."""
-        linear, names = self._usual.linear, self._stated.parameter_names
-        is_left = np.any([it.slacks[: linear.weak.size] > _SAME * it.size for it in sides], axis=0)
-        is_blamed = is_left if is_left.any() else linear.optimal.involved | linear.weak
+    def _kink(self, rates: Vector, difference: Vector) -> str:
+        """To blame are the rows in which the sides differ; or else those that share multipliers."""
+        model, linear, names = self._usual.model, self._usual.linear, self._stated.parameter_names
+        difference = difference / linear.units
+        is_left = np.abs(model.gradients @ difference) > SAME * largest(difference)
+        is_blamed = is_left if is_left.any() else model.optimal.involved | model.weak
         where = f" in {names[rates.nonzero()[0][0]]}" if np.count_nonzero(rates) == 1 else ""
         return (
             f"the solution has no Jacobian, but a kink{where}: whether {linear.names(is_blamed)} "
             "binds depends on the side. Use `along` for one-sided derivatives"
         )
+
+
+def _after_the_jump(directions: Directions, rates: Rates, slope: Vector) -> Found | None:
+    """The derivative at that one of the tied solutions which the change favours."""
+    model, linear = directions.model, directions.linear
+    slope = slope * (_TILT / largest(slope * linear.units * linear.objective_scale))
+    run = solve(tilted(linear.problem, linear.x, slope, keeps_objective=True))
+    if run.success and (run := solve(linear.problem, x0=run)).success:
+        is_tied = abs(run.objective * linear.objective_scale - model.here.objective) <= SAME
+        there = model.of(linear.problem, run.constraint_multipliers, run.x)
+        if is_tied and (found := _directions(there).along(rates)).reason:
+            return found
+    return None

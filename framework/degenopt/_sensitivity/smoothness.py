@@ -6,8 +6,9 @@ the derivative. What the prediction misses there must shrink faster than the way
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, largest
+from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
 from degenopt._errors import InputError
+from degenopt._local.program import Face
 from degenopt._sensitivity.linearization import Linearization, Rates
 
 _STEP = 1e-4  # in natural units, and relative to a parameter
@@ -18,27 +19,32 @@ _FAR_STEP = 1e-2  # at which a cubic term is clear of rounding, and of the error
 
 
 def require_smooth(
-    linear: Linearization, rates: Rates, w: Vector, price: Vector, size: float
+    linear: Linearization, parameters: Vector, w: Vector, price: Vector, size: float
 ) -> None:
     """`w` is the derivative of x, and `price` the multiplier that it was found with."""
-    if not rates.parameters.any():
+    if not parameters.any():
         return
-    parameters, direction = linear.problem.parameters, np.r_[w, rates.parameters]
-    relative = largest(rates.parameters / np.where(parameters != 0, parameters, 1.0))
-    own = rates._replace(lower=0 * rates.lower, upper=0 * rates.upper)
-    curvature = linear.curvature(price, own)
+    problem, n = linear.problem, w.size
+    relative = largest(parameters / np.where(problem.parameters != 0, problem.parameters, 1.0))
+    of_rows = linear.changes(Rates(parameters, *np.zeros((2, problem.m + n))))[0]
+    of_x = linear.objective_scale * problem.gradient(linear.x).dot(w * linear.units)
     predicted = np.r_[
-        linear.gradients @ w + linear.changes(own)[0],
-        linear.objective_slope(w) + linear.objective_change(own),
-        curvature.hessian @ w + curvature.mixed,
+        linear.model.gradients @ w + of_rows,
+        of_x + linear.objective_change(parameters),
+        linear.second_derivative(price, w, parameters)[:n],
     ]
-    here = np.concatenate(linear.lifted_values(0 * direction, price))
+
+    def values(step: float) -> Vector:
+        rows, slopes = linear.after(step * w, step * parameters, price)
+        return np.r_[rows, slopes[:n]]
+
+    here = values(0.0)
     noise = _ROUNDING_UNITS * EPSILON * (1 + np.abs(here) + largest(price))
-    if not linear.problem.accuracy.is_exact:
-        noise += linear.geometry.accuracy
+    if not problem.accuracy.is_exact:
+        noise += linear.model.accuracy
 
     def misses(step: float) -> Vector:
-        change = np.concatenate(linear.lifted_values(step * direction, price)) - here
+        change = values(step) - here
         return np.asarray(np.maximum(np.abs(change - step * predicted) - noise, 0.0) / step)
 
     step = _STEP / max(size, relative)
@@ -54,20 +60,50 @@ def require_smooth(
         )
 
 
-def require_flat_rows_hold(linear: Linearization, w: Vector, changes: Vector) -> None:
+def require_flat_rows_hold(linear: Linearization, rates: Rates, w: Vector, size: float) -> None:
     """A row whose gradient vanishes, as that of x³ ≤ 0 does, restricts no linearization."""
-    rows = np.flatnonzero(linear.is_flat & (changes == 0) & (linear.source < linear.problem.m))
-    if not (rows.size and w.any()):
+    model, problem = linear.model, linear.problem
+    is_flat = (model.strong | model.weak) & (row_sizes(model.gradients) == 0)
+    if not (size and is_flat.any()):
         return
-    problem, source = linear.problem, linear.source[rows]
-    there = np.clip(
-        linear.x + _FAR_STEP * w / largest(w) * linear.units, problem.lower, problem.upper
-    )
-    values, (lower, upper) = problem.constraints(there)[source], problem.limits
-    violations = np.maximum(lower[source] - values, values - upper[source])
-    is_violated = violations * np.abs(linear.factors[rows]) > _FAR_STEP**4
+    step, limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=0 * rates.parameters))
+    if rates.parameters.any():
+        rows = [
+            linear.after(it * w, it * rates.parameters, 0 * limits[0])[0][:-1] for it in (0.0, step)
+        ]
+    else:
+        points = (
+            np.clip(linear.x + it * w * linear.units, problem.lower, problem.upper)
+            for it in (0, step)
+        )
+        rows = [np.r_[problem.constraints(x), x][model.source] * model.user_factors for x in points]
+    moved = rows[1] - rows[0] + step * limits[0]
+    is_violated = is_flat & (np.where(model.signed, moved, np.abs(moved)) > _FAR_STEP**4)
     if is_violated.any():
         raise InputError(
-            f"no derivative was confirmed: the gradient of {linear.names(rows[is_violated])} "
-            "vanishes, and this direction violates it at a higher order"
+            f"no derivative was confirmed: the gradient of {linear.names(is_violated)} vanishes, "
+            "and this direction violates it at a higher order"
         )
+
+
+def tied_variables(
+    linear: Linearization, face: Face, price: Vector, parameters: Vector, size: float
+) -> Mask:
+    """Those that vary among the solutions: along a flat direction, or because that curves.
+
+    The change of the data must cost the same in all of them.
+    """
+    here, flat = face.cone.here, _FAR_STEP * face.flat_direction()
+    there = here.moved(here.x + flat, here.multipliers)
+    if parameters.any():
+        costs = [linear.after(it, 0 * parameters, price)[1][flat.size :] for it in (0 * flat, flat)]
+        if abs((costs[1] - costs[0]).dot(parameters)) > _FAR_STEP**4 * size:
+            raise InputError(
+                "no derivative: the solution is not isolated, and the change makes it jump"
+            )
+    slopes = (
+        there.lagrangian_gradient
+        - linear.model.here.with_multipliers(here.multipliers).lagrangian_gradient
+    )
+    back = face.cone.solve(-slopes, (here.values - there.values) * face.cone.held)[0]
+    return np.asarray(np.maximum(np.abs(flat), np.abs(back)) > _FAR_STEP**4)

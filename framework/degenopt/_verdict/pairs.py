@@ -85,10 +85,11 @@ def _searches_of_other_branches(
     if not among.any() or conditions.has_no_objective:
         return
     if conditions.is_strong and conditions.has_signs[among].all():
-        relaxed, biactive = conditions.relaxed(), conditions.pairs.chosen(conditions.is_biactive)
+        relaxed = Conditions.of(conditions.at_the_corner(True), conditions.x, conditions.y)
+        biactive = conditions.pairs.chosen(conditions.is_biactive & conditions.has_signs)
         yield Search(relaxed, AsGiven(relaxed, use_hessian, system, biactive), tol)
         return
-    for branch in filter(None, islice(conditions.branches(among), _MOST_BRANCHES)):
+    for branch in filter(None, islice(conditions.branches(among, conditions.held), _MOST_BRANCHES)):
         yield Search(branch, AsGiven(branch, use_hessian, system), tol)
 
 

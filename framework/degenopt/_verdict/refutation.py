@@ -100,7 +100,7 @@ class Search:
         """By how much the objective may fall unseen, in the user's units; 0 if that is negligible.
 
         Errors e in the slopes hide ½ e·H⁻¹e where the curvature H is clear, and nothing if they
-        leave x accurate to √tol. Elsewhere they hide e for each unit of a move; but no more than
+        leave x accurate to √tol, or to the user's steps. Elsewhere they hide e for each unit of a move; but no more than
         the noise in the values, since the search has gone by those.
         """
         here, model, scale = self._here, self._model, abs(self._here.form.objective_scale)
@@ -109,8 +109,10 @@ class Search:
         if model.is_convex and model.cone.convexify(model.pressed):
             signs = np.sign(generic(errors.size)) * here.form.stated.rows.is_free
             move = model.cone.solve(signs * errors, 0 * here.values)[0]
-            is_accurate = self._size(move, math.sqrt(self._tol)) <= 1
-            hidden = 0.0 if is_accurate else errors.dot(np.abs(move)) / 2
+            allowed = model.resolution(math.sqrt(self._tol))
+            if differences := self._conditions.differences:
+                allowed = np.maximum(allowed, differences.given_steps / here.form.units)
+            hidden = 0.0 if (np.abs(move) <= allowed).all() else errors.dot(np.abs(move)) / 2
         if hidden > self._negligible:
             hidden = min(hidden, self._blur + self._noise_here)
         return float(hidden / scale) if hidden > self._negligible else 0.0

@@ -1,0 +1,172 @@
+"""The quadratic program on the critical cone, whose solution is the derivative of x.
+
+minimize ½ w·Hw + slopes·w   subject to   Aw + changes = 0 in the held rows, ≤ 0 in the others
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from degenopt._arrays import Mask, Vector, entries, generic, largest
+from degenopt._form.iterate import Iterate
+from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
+from degenopt._local.cone import Cone
+from degenopt._local.sharpened import Sharpened
+
+_REFINEMENTS = 30  # at most; two or three do unless rows are nearly dependent
+_ROUNDING = 1e-13  # a residual, or a change in the Hessian, beside its terms
+_ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program's data
+_PROXIMAL = 10.0  # times the flat curvature: a shift with which rounding moves no flat direction
+_SMOOTHINGS = 6  # solves with it, which leave of a generic vector only what is flat
+_BACKEND_SOFTNESS = 1e-11  # of the rows, for a QP backend
+_BACKEND_SHIFT = 1e-4  # with which it picks a short one of many solutions
+_MOST_LOOSE_ROWS = 8  # whose subsets are all tried, where the program is not convex
+
+
+class Solution(NamedTuple):
+    """The rates of x and of the multipliers."""
+
+    w: Vector
+    multipliers: Vector
+
+
+class UnsolvedError(Exception):
+    """The program has several separate solutions, or none was confirmed."""
+
+
+class NoMinimumError(UnsolvedError):
+    """The program is flat or falls along `direction`, and no solution was found."""
+
+    def __init__(self, direction: Vector) -> None:
+        self.direction = direction
+
+
+class Face:
+    """The program with the cone's held rows alone, factorized.
+
+    Attributes
+    ----------
+    least
+        A ray whose curvature is flat or negative, if there is one.
+    """
+
+    def __init__(self, cone: Cone) -> None:
+        self.cone, self.least = cone, cone.least_curved(cone.held)
+        self.is_convex = not (cone.is_cut_off or (self.least and self.least.is_negative))
+        if self.least and self.is_convex:
+            cone.factorize(cone.held, _PROXIMAL * cone.flat)
+
+    def solve(self, slopes: Vector, changes: Vector) -> Solution | None:
+        """One solution; None if the rows cannot all hold, or a flat direction has a slope."""
+        here, held = self.cone.here, self.cone.held
+        w, multipliers, top, bottom = 0 * slopes, 0 * changes, slopes, changes * held
+        size = max(largest(slopes), largest(changes))
+        stiffness = max(1.0, largest(entries(here.hessian)))
+        for _ in range(_REFINEMENTS):
+            step, change = self.cone.solve(-top, -bottom)
+            w, multipliers = w + step, multipliers + change * held
+            top = here.hessian @ w + slopes + here.transposed @ multipliers
+            bottom = (here.jacobian @ w + changes) * held
+            size = size if self.least else max(size, largest(w))
+            error = max(largest(top) / stiffness, largest(bottom))
+            if error <= _ROUNDING * size and largest(step) <= _ACCURATE * size:
+                break
+        terms = size + _ROUNDING / _ACCURATE * largest(multipliers)
+        is_solved = largest(top) <= _ACCURATE * stiffness * terms
+        return (
+            Solution(w, multipliers) if is_solved and largest(bottom) <= _ACCURATE * size else None
+        )
+
+    def flat_direction(self) -> Vector:
+        """A generic one, so that it moves every variable that any does."""
+        direction = generic(self.cone.here.x.size) * self.cone.here.form.stated.rows.is_free
+        for _ in range(_SMOOTHINGS):
+            direction = self.cone.solve(direction, np.zeros(self.cone.held.size))[0]
+            direction /= largest(direction)
+        return direction
+
+
+class Programs:
+    """Those at one point. The factors of the usual face are kept, and so are the latest."""
+
+    def __init__(self, model: Sharpened) -> None:
+        self._model, self.usual = model, Face(model.cone_at(model.cone.here))
+        self._latest = self.usual
+
+    def face(self, at: Iterate, held: Mask) -> Face:
+        for face in (self.usual, self._latest):
+            if np.array_equal(held, face.cone.held) and _is_same(at, face.cone.here):
+                return face
+        self._latest = Face(self._model.cone_at(at, held))
+        return self._latest
+
+    def solve(self, at: Iterate, slopes: Vector, changes: Vector, held: Mask) -> Solution:
+        """With the Hessian of `at`. A convex program's solution may be one of many."""
+        face = self.face(at, held)
+        if face.is_convex:
+            found = self._on_face(at, slopes, changes, held, held)
+            if found is None and (face.cone.loose.any()):
+                working = held | self._pressed_rows(face, slopes, changes)
+                found = self._on_face(at, slopes, changes, held, working)
+            if found is not None:
+                return found
+        if face.least and (direction := self.way_out(at, held)) is not None:
+            raise NoMinimumError(direction)
+        return self._only_solution(at, slopes, changes, face.cone)
+
+    def way_out(self, at: Iterate, held: Mask) -> Vector | None:
+        """A direction of the cone that is not curved upward, unless the search rules that out."""
+        if (least := self.face(at, held).least) is None:
+            return None
+        cone = self._model.cone_at(at, held)
+        for ray, is_inside in cone.rays(through_flat_faces=True):
+            if is_inside:
+                return ray.direction
+        return least.direction if cone.is_cut_off else None
+
+    def _on_face(
+        self, at: Iterate, slopes: Vector, changes: Vector, held: Mask, working: Mask
+    ) -> Solution | None:
+        """Its solution, if the rows that are left out hold, and those that were added press."""
+        face = self.face(at, working)
+        if not (face.is_convex and (found := face.solve(slopes, changes))):
+            return None
+        size = max(largest(changes), largest(found.w), largest(slopes))
+        signs = np.where(working, -found.multipliers, at.jacobian @ found.w + changes)
+        return found if (signs[self._model.active & ~held] <= _ACCURATE * size).all() else None
+
+    def _pressed_rows(self, face: Face, slopes: Vector, changes: Vector) -> Mask:
+        """Those with a positive multiplier, by the QP backend."""
+        here, context, rows = face.cone.here, self._model.context, self._model.active.nonzero()[0]
+        size, is_pressed = max(largest(changes), largest(slopes)), face.cone.held & False
+        limits = here.jacobian[rows], changes[rows] / size, face.cone.held[rows]
+        start = quadratic_at_zero(here.hessian, slopes / size, *limits)
+        softness, shift = np.full(rows.size, _BACKEND_SOFTNESS), _BACKEND_SHIFT * bool(face.least)
+        program = QuadraticProgram(start, start.multipliers, softness, shift)
+        if step := context.qp.solve(program, context.using()):
+            slacks = -start.values - start.jacobian @ step.direction
+            is_pressed[rows[start.form.source]] = step.multipliers > slacks
+        return is_pressed
+
+    def _only_solution(self, at: Iterate, slopes: Vector, changes: Vector, cone: Cone) -> Solution:
+        """Each local solution is the minimizer on some face of the cone."""
+        loose, found = np.flatnonzero(cone.loose).tolist(), list[Solution]()
+        if len(loose) > _MOST_LOOSE_ROWS:
+            raise UnsolvedError("too many faces of the critical cone would have to be searched")
+        for count in range(len(loose) + 1):
+            for rows in combinations(loose, count):
+                working = cone.held | np.isin(np.arange(cone.held.size), rows)
+                found += filter(None, [self._on_face(at, slopes, changes, cone.held, working)])
+        if not found:
+            raise UnsolvedError("the linearized constraints are too ill-conditioned to solve")
+        size = max(largest(changes), largest(slopes), largest(found[0].w))
+        if any(largest(it.w - found[0].w) > 10 * _ACCURATE * size for it in found):
+            raise UnsolvedError("the solution splits into several")
+        return found[0]
+
+
+def _is_same(one: Iterate, other: Iterate) -> bool:
+    """Whether their Hessians are."""
+    ours, theirs = entries(one.hessian), entries(other.hessian)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, _ROUNDING, 0.0)
