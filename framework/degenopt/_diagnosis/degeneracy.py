@@ -18,6 +18,7 @@ from degenopt._diagnosis.tables import (
     names_table,
     shortened,
 )
+from degenopt._local.prices import confirmed_prices
 from degenopt._local.refine import Measured
 from degenopt._local.sharpened import Sharpened
 from degenopt._method.context import Context
@@ -98,7 +99,7 @@ class Degeneracy:
 
     def unconfirmed_prices(self) -> set[str]:
         is_active = self.model.strong | self.model.weak
-        return set(self.model.names[is_active & ~self.model.is_price(is_active)])
+        return set(self.model.names[is_active & ~confirmed_prices(self.model, is_active)])
 
     def sections(self, suspicion: Suspicion, everything: bool) -> Iterator[Section]:
         kinds = {"Strongly active": self.strong, "Weakly active": self.weak}
@@ -138,7 +139,9 @@ class Degeneracy:
         prices = shadow_prices(
             findings.multiplier_ranges(model, wanted), model.here.form.original.maximize
         )
-        prices |= dict.fromkeys(model.names[wanted & ~model.is_price(wanted)], (math.nan,) * 2)
+        prices |= dict.fromkeys(
+            model.names[wanted & ~confirmed_prices(model, wanted)], (math.nan,) * 2
+        )
         cells = [(it, *map(_price_in_words, prices[it])) for it in dict.fromkeys(model.names[rows])]
         if cells:
             hidden = len({model.names[at] for at in np.flatnonzero(is_listed)}) - len(cells)

@@ -157,7 +157,7 @@ def curvature(model: Sharpened, has_objective: bool) -> Finding:
 
 def multiplier_ranges(model: Sharpened, wanted: Mask) -> dict[str, tuple[float, float]]:
     """The ranges of the wanted active rows, in the user's units and signs."""
-    ends = model.ranges(wanted)
+    ends = np.where(model.weak, 0.0, model.optimal.ranges(wanted))
     scales = model.user_factors / abs(model.here.form.objective_scale)
     low, high = (np.sort(ends * scales, axis=0) + 0.0).tolist()
     result: dict[str, tuple[float, float]] = {}

@@ -24,7 +24,8 @@ NO_SIDES = np.zeros((2, 0), np.intp)
 _LEAST_SHARE = 1e-3  # of the flat curvature: a shift that keeps a solve finite along it
 _SHIFTS = 24  # powers of 4 times the flat curvature, among which a convexifying shift is sought
 _STIFF = 1.0  # a shift that leaves no direction flat
-_TANGENT = 1e-3  # a direction that leaves the held rows any faster is not on their face
+_TANGENT = 100.0  # times √softness: a direction that leaves a held row faster is not on its face
+_BLOCKED = 1e-3  # a rate against a loose row that further iterations will not remove
 _INVERSE_ITERATIONS = 3  # each gains a factor of 1,000 on a flat direction
 _MOST_INVERSE_ITERATIONS = 30  # for a negative one, whose larger shift separates less
 _NEW = 1e-4  # the share of a vector that must be left to count as a further direction
@@ -163,11 +164,11 @@ class Cone:
             if count < _INVERSE_ITERATIONS:
                 continue
             rates = here.jacobian.dot(direction)
-            if largest(rates[face]) > _TANGENT:
+            if (rates[face] ** 2 > _TANGENT**2 * self._softness[face]).any():
                 return None
             curvature = direction.dot(here.hessian.dot(direction)) / direction.dot(flat * direction)
             of_loose = rates[self.loose > face]
-            is_blocked = of_loose.max(initial=0.0) > _TANGENT < -of_loose.min(initial=0.0)
+            is_blocked = of_loose.max(initial=0.0) > _BLOCKED < -of_loose.min(initial=0.0)
             if not is_shifted or (curvature < -1 and is_blocked):  # it then only guides the search
                 break
         return Ray(direction, face, here.multipliers, curvature) if curvature <= 1 else None

@@ -44,7 +44,7 @@ _DISTANCE_OVER_STEP = 30.0  # one step covers only a part of the way to a multip
 _ERROR_IN_HESSIAN = 3e-14  # of an entry, beside itself: a covariance then keeps two digits
 _ERROR_IN_X = 1e-14  # that no refinement removes
 _KANTOROVICH = 3.0  # Newton's steps over which a curvature must last; that of x³ is gone after 2
-_NEGLIGIBLE_CHANGE = 1e-6  # of a curvature or a price, beside the multipliers that cause it
+_NEGLIGIBLE_CHANGE = 1e-6  # of a curvature, beside the multipliers that cause it
 
 
 class Sharpened(LocalModel):
@@ -101,7 +101,7 @@ class Sharpened(LocalModel):
         self._multipliers = np.r_[
             here.multipliers * (counts & self.active), np.nan_to_num(of_fixed)
         ]
-        self.optimal = self._multiplier_set(dependence.basis(is_active.size))
+        self.optimal = self.multiplier_set(dependence.basis(is_active.size))
         self.weak: Mask = self.signed & (self.optimal.center <= 0)
         self.strong: Mask = is_active & ~self.weak
 
@@ -122,7 +122,8 @@ class Sharpened(LocalModel):
         is_mispriced = (here.multipliers[is_real] > self.least_multiplier).any()
         return here.with_multipliers(step.multipliers) if is_mispriced else here, is_real
 
-    def _multiplier_set(self, basis: sparse.csc_array) -> MultiplierSet:
+    def multiplier_set(self, basis: sparse.csc_array) -> MultiplierSet:
+        """The multipliers that these combinations reach."""
         sizes = np.abs(self._multipliers)
         sizes[self.here.form.rows :] = 0.0  # a fixed variable's unit says nothing
         zero, lp = self.least_multiplier, self.context.lp
@@ -157,8 +158,10 @@ class Sharpened(LocalModel):
     def confirmed(self, rows: Indices, weights: Vector) -> Combination | None:
         return self._gradients.trimmed(rows, weights)
 
-    def combinations_among(self, chosen: Mask) -> sparse.csc_array:
-        """A basis of the vanishing combinations that use only the chosen rows."""
+    def combinations_among(self, chosen: Mask, fixed: Mask | None = None) -> sparse.csc_array:
+        """A basis of those of the chosen rows that vanish, in all but the `fixed` variables."""
+        if fixed is not None:
+            return self._gradients.without(fixed).dependence(chosen).basis(chosen.size)
         if not (self.optimal.involved & ~chosen).any():
             return self.optimal.basis
         return self._gradients.dependence(chosen & self.optimal.involved).basis(chosen.size)
@@ -253,30 +256,3 @@ class Sharpened(LocalModel):
             if self._cone(there, held, flat, system).least_curved(held):
                 return self.flat
         return np.asarray(flat)
-
-    # The prices.
-
-    def ranges(self, wanted: Mask) -> Vector:
-        """The least and the greatest optimal multiplier of the wanted rows."""
-        return np.where(self.weak, 0.0, self.optimal.ranges(wanted))
-
-    def is_price(self, wanted: Mask) -> Mask:
-        """Whether those ends are confirmed as the prices of moving each row's limit alone.
-
-        Without MFCQ, curvature can pin variables that the linearized rows leave free, as x² ≤ 0
-        does. A price stands if it is the same with those variables fixed.
-        """
-        if self._pinned is None:
-            return wanted
-        ours, theirs = self.optimal.ranges(wanted), self._pinned.ranges(wanted)
-        is_same = np.isclose(ours, theirs, _NEGLIGIBLE_CHANGE, self.optimal.zeros)
-        return np.asarray(wanted & is_same.all(axis=0))
-
-    @once
-    def _pinned(self) -> MultiplierSet | None:
-        changes = self.endless_changes
-        is_endless = np.bincount(changes.indices, minlength=self.signed.size) > 0
-        if not (is_pinned := self.curved_by(changes, is_endless)).any():
-            return None
-        dependence = self._gradients.without(is_pinned).dependence(self.strong | self.weak)
-        return self._multiplier_set(dependence.basis(self.signed.size))

@@ -112,7 +112,7 @@ class Directions:
             found = self._multiplier_rates(solution, w, price, rates, size)
             return found * np.where(bool(reason) & (found != 0), np.nan, 1.0)
 
-        return Found(x, objective / linear.objective_scale + 0.0, size, multipliers, reason)
+        return Found(x, float(objective / linear.objective_scale) + 0.0, size, multipliers, reason)
 
     def _multiplier_rates(
         self, solution: Solution, w: Vector, price: Vector, rates: Rates, size: float
