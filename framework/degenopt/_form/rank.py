@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Mask, Matrix, Vector, nonzeros, scale_in_place
-from degenopt._form.kkt import KKTMatrix
+from degenopt._arrays import Mask, Matrix, Vector, largest, nonzeros, scale_in_place
 from degenopt._form.sparse_lu import SparseLU
 
 _DEPENDENT_SINGULAR_VALUE = 1e-11  # below it, rows of size 1 count as dependent
 _SURVIVING = 1e-11  # what is left of a random weight in a row that is dependent
 _SOLID = 0.1  # an entry that is a safe pivot in such rows
+_FILTERINGS = 4  # of those weights, each by δ²/σ²
+_LONG = 20  # entries in the average row, and
+_WIDE = 4  # variables for each row, from which a matrix counts as wide
+_LEAST_SQUARED_DAMPING = 1e-14  # beside AAᵀ
 _CORRECTIONS = 2  # repeating the solve removes the effect of its damping
 
 
@@ -24,15 +27,11 @@ def nearly_dependent_rows(matrix: Matrix, tolerance: float) -> Mask:
         vectors, values, _ = np.linalg.svd(matrix)
         small = vectors[:, np.count_nonzero(values > tolerance) :]
         return np.asarray(np.abs(small).max(axis=1, initial=0.0) > tolerance)
-    singles = _Singles(sparse.csr_array(matrix))
-    rows, columns = singles.rest.shape
-    system, probes = (
-        _damped(singles.rest, tolerance),
-        np.random.default_rng(0).normal(size=(rows, 2)),
-    )
-    for _ in range(4):
-        probes = system.solve(np.vstack((np.zeros((columns, 2)), -tolerance * probes)))[columns:]
-    weights = np.zeros((matrix.shape[0], 2))
+    singles = Singles(sparse.csr_array(matrix))
+    damped, weights = _Damped(singles.rest, tolerance), np.zeros((matrix.shape[0], 2))
+    probes = np.random.default_rng(0).normal(size=(singles.others.size, 2))
+    for _ in range(_FILTERINGS):
+        probes = damped.solve(probes)[1]
     weights[singles.others] = probes
     weights[singles.rows] = (matrix.T @ weights)[singles.columns] / singles.entries[:, None]
     return np.asarray(np.abs(weights).max(axis=1) > _SURVIVING)
@@ -42,17 +41,16 @@ def shortest_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
     """The shortest d with matrix·d = changes, as far as rows of size about 1 are independent."""
     move = np.zeros(matrix.shape[1])
     if changes.any():
-        singles = _Singles(matrix)
+        singles = Singles(matrix)
         move[singles.columns] = changes[singles.rows] / singles.entries
-        system = _damped(singles.rest, _DEPENDENT_SINGULAR_VALUE)
+        damped = _Damped(singles.rest, _DEPENDENT_SINGULAR_VALUE)
         for _ in range(_CORRECTIONS):
-            left = (changes - matrix @ move)[singles.others]
-            move += system.solve(np.r_[0 * move, left])[: move.size]
+            move += damped.solve((changes - matrix @ move)[singles.others])[0]
     return move
 
 
-class _Singles:
-    """The rows that fix one variable, as bounds do. Left in, they make the LU factors fill in.
+class Singles:
+    """The rows that fix one variable, as bounds do. They are eliminated all at once.
 
     Attributes
     ----------
@@ -73,18 +71,30 @@ class _Singles:
         self.rest.eliminate_zeros()
 
 
-def _damped(matrix: sparse.csr_array, damping: float) -> KKTMatrix:
-    """[δI, Aᵀ; A, −δI], factorized."""
-    system = KKTMatrix(_ByLU())
-    system.load(None, matrix, np.full(matrix.shape[0], damping))
-    system.factorize(damping)
-    return system
+class _Damped:
+    """Damped least squares for the rows of A, by LU factors of [δI, Aᵀ; A, −δI].
 
+    Pivoting on long rows, such as a transport model has, would fill those in. There AAᵀ + δ²I is
+    factorized instead, with no less a δ than its rounding allows.
+    """
 
-class _ByLU:
-    """For a matrix whose inertia is known, and whose diagonal is too small to pivot on."""
+    def __init__(self, matrix: sparse.csr_array, damping: float) -> None:
+        (rows, columns), self._matrix = matrix.shape, matrix
+        self._is_wide = matrix.nnz > _LONG * rows and columns > _WIDE * rows
+        if self._is_wide:
+            squares = matrix @ matrix.T
+            self._damping = max(damping**2, _LEAST_SQUARED_DAMPING * largest(squares.data))
+            whole = squares + self._damping * sparse.eye_array(rows)
+        else:
+            self._damping, signs = damping, np.repeat([1.0, -1.0], (columns, rows))
+            whole = sparse.block_array([[None, matrix.T], [matrix, None]])
+            whole = whole + sparse.diags_array(damping * signs)
+        self._factors = SparseLU(sparse.csc_array(whole))
 
-    def factorize(self, upper: Matrix, primal: int, previous: object) -> "_ByLU":
-        self.solve = SparseLU(sparse.csc_array(upper + sparse.triu(upper, 1).T)).solve
-        self.negatives = upper.shape[0] - primal
-        return self
+    def solve(self, rhs: Vector) -> tuple[Vector, Vector]:
+        """Aᵀu and δ²u, where u = (AAᵀ + δ²I)⁻¹·rhs."""
+        if self._is_wide:
+            return self._matrix.T @ (u := self._factors.solve(rhs)), self._damping * u
+        n = self._matrix.shape[1]
+        found = self._factors.solve(np.concatenate((np.zeros((n, *rhs.shape[1:])), rhs)))
+        return found[:n], -self._damping * found[n:]

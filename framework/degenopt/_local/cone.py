@@ -16,6 +16,7 @@ from degenopt._arrays import Indices, Mask, Vector, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis
 from degenopt._form.newton import DROPPED, NewtonSystem
+from degenopt._lazy import once
 from degenopt._method.registry import resolve
 
 # These are sizes in the scaled problem, whose largest slope or curvature is about 1.
@@ -172,6 +173,11 @@ class Cone:
             if not is_shifted or (curvature < -1 and is_blocked):  # it then only guides the search
                 break
         return Ray(direction, face, here.multipliers, curvature) if curvature <= 1 else None
+
+    @once
+    def least(self) -> Ray | None:
+        """The same where only the held rows are zero."""
+        return self.least_curved(self.held)
 
     def flat_directions(self, face: Mask, most: int) -> Vector:
         """Orthonormal rows that span them, up to so many."""

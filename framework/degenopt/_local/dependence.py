@@ -151,6 +151,8 @@ def _combination(rows: Indices, weights: Vector, misfit: float) -> Combination:
 def _entangled(matrix: sparse.csr_array) -> Mask:
     """The rows that may be in a dependent set: one that alone has some variable is in none."""
     by_column = matrix.tocsc()
+    if not (np.diff(by_column.indptr) == 1).any():
+        return np.ones(matrix.shape[0], bool)
     counts, is_left = np.diff(by_column.indptr).tolist(), [True] * matrix.shape[0]
     columns, rows = _lists(matrix), _lists(by_column)
     private = [j for j, count in enumerate(counts) if count == 1]

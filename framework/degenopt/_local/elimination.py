@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, sparse
 
-from degenopt._arrays import EPSILON, Indices, Mask, Vector, generic, row_sizes
-from degenopt._form.rank import nearly_dependent_rows
+from degenopt._arrays import EPSILON, Indices, Mask, Vector, generic, row_sizes, scale_in_place
+from degenopt._form.rank import Singles, nearly_dependent_rows
 from degenopt._local.conditions import ULPS
 
 _FEW_ROWS = 150  # up to so many, a dense QR factorization is the faster
@@ -58,9 +58,6 @@ class Elimination:
         self._history: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self._pivot_order: dict[int, int] = {}
         self._circuits: list[dict[int, float]] = []
-        starts, columns, values = (
-            it.tolist() for it in (matrix.indptr, matrix.indices, matrix.data)
-        )
         suspects = np.ones(count, bool)
         if count > _FEW_ROWS:
             suspects = nearly_dependent_rows(matrix, max(tolerance, _SCREEN))
@@ -70,14 +67,15 @@ class Elimination:
         for first, i, ratio, margin in _parallel_rows(matrix, suspects, tolerance):
             self._trace({first: -ratio, i: 1.0})
             suspects[i], self.margins[i] = False, margin
-        for i in np.flatnonzero(suspects).tolist():
-            entries = zip(
-                columns[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]], strict=True
-            )
+        places = np.flatnonzero(suspects)
+        singles = Singles(matrix[places])
+        rest, self.margins[places[singles.others]] = singles.rest, row_sizes(singles.rest)
+        starts, columns, values = (it.tolist() for it in (rest.indptr, rest.indices, rest.data))
+        for i, start, end in zip(places[singles.others].tolist(), starts, starts[1:], strict=False):
             if self.margins[i] <= tolerance:
                 self._circuits.append({i: 1.0})
                 continue
-            self._rows[i] = {j: value for j, value in entries if value}
+            self._rows[i] = dict(zip(columns[start:end], values[start:end], strict=True))
             for j in self._rows[i]:
                 self._columns[j].add(i)
         self._eliminate()
@@ -86,7 +84,16 @@ class Elimination:
         rows = [i for circuit in self._circuits for i in circuit]
         weights = [weight for circuit in self._circuits for weight in circuit.values()]
         ends = np.cumsum([0, *map(len, self._circuits)])
-        self.basis = sparse.csc_array((weights, rows, ends), (count, len(self._circuits)), float)
+        basis = sparse.csc_array((weights, rows, ends), (count, len(self._circuits)), float)
+        # The single rows cancel what the others leave in their variables.
+        theirs = sparse.csr_array(matrix.T)[singles.columns]
+        left, terms = theirs @ basis, abs(theirs) @ abs(basis)
+        layout = -1 / singles.entries, (places[singles.rows], np.arange(singles.rows.size))
+        cancelling = sparse.csr_array(layout, (count, singles.rows.size))
+        basis = basis + cancelling @ left.multiply(abs(left) > _CANCELLED_SHARE * terms)
+        basis = sparse.csr_array(basis.T)
+        self.basis = sparse.csc_array(scale_in_place(basis, np.ones(count), 1 / row_sizes(basis)).T)
+        self.basis.sort_indices()
 
     def _eliminate(self) -> None:
         queue = [(len(row), self._priority[i], i) for i, row in self._rows.items()]

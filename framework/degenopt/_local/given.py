@@ -11,14 +11,13 @@ from degenopt._form.standard import StandardForm
 from degenopt._lazy import once
 from degenopt._local.conditions import ULPS, Conditions
 from degenopt._local.cone import ZERO, Ray
-from degenopt._local.model import LocalModel
+from degenopt._local.model import FLAT, LocalModel
 from degenopt._local.sampled_hessian import sampled_hessian
 from degenopt._model.oracle import Derivatives
 from degenopt._model.pairs import Pairs
 from degenopt._patterns import Pattern
 
-_FLAT = 1e-7  # a scaled curvature that the error in the multipliers can explain
-_FLAT_IF_SAMPLED = 1e-4  # or the error of a difference
+_FLAT_IF_SAMPLED = 1e-4  # a curvature that the error of a difference can explain
 _FEW_VARIABLES = 20  # up to so many are also tried one by one
 _MOST_UNRESOLVED = 6  # directions; measuring k of them takes k²/2 evaluations in each round
 _CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
@@ -50,7 +49,7 @@ class AsGiven(LocalModel):
         self._finest, self._spacing = np.minimum(self._unit, 1.0), ULPS * EPSILON * self._sizes
         self._note_vanishing(self._sizes <= EPSILON * self._unit)
 
-        least_slack, flat = self.slope_sizes.dot(self.resolution(ZERO)), _FLAT
+        least_slack, flat = self.slope_sizes.dot(self.resolution(ZERO)), FLAT
         if not self.is_sampled:
             super().__init__(here, least_slack, ZERO, biactive)
         else:  # the gradient is then scaled to 1 however small, and so is any multiplier
@@ -110,11 +109,11 @@ class AsGiven(LocalModel):
         here = self.here
         if self.is_sampled:
             return self._tangents
-        if largest(entries(here.hessian)) <= _FLAT:
+        if largest(entries(here.hessian)) <= FLAT:
             return np.zeros((0, here.x.size))
         found = self.cone.flat_directions(self.active, _MOST_UNRESOLVED)
         terms = (np.abs(found) * (np.abs(found) @ magnitudes(here.hessian))).sum(axis=1)
-        return found[terms > 0] if (terms > _FLAT).any() else found[:0]
+        return found[terms > 0] if (terms > FLAT).any() else found[:0]
 
     @property
     def data_size(self) -> float:

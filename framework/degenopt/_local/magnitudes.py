@@ -5,6 +5,8 @@ determine. To tell them apart, all small values are set to zero. A condition tha
 share of its own terms, gets its values back, until none is broken. Those that remain are zeros.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 
@@ -19,7 +21,9 @@ from degenopt._arrays import (
     nonzeros,
     with_entries,
 )
+from degenopt._errors import InputError
 from degenopt._form.iterate import HUGE, Iterate
+from degenopt._form.transfer import form_like
 from degenopt._local.conditions import ULPS
 
 _SMALL = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
@@ -29,6 +33,7 @@ _CULPABLE = 0.1  # of the largest term that was set to zero in a broken conditio
 _ROUNDS = 200  # a chain of small values that is still being restored by then is real throughout
 _SWEEPS = 8  # how far a unit is handed on from one zero to the next
 _PROBE = 1e-3  # the relative move that shows what cancels within a derivative
+_LEAST_PROBE = 1e-8  # the same for the parameters, so small that it seldom crosses a limit
 _LEAST_MAGNITUDE = 1e-14  # a smaller normalized number is rounding error, and sets no unit
 _REACH = 1e3  # beyond this multiple of a value, the derivatives at it say nothing
 
@@ -54,7 +59,7 @@ class Magnitudes:
         self._guesses = np.where(_SMALL * start > given, start, 1.0) / form.units
         self._jacobian, self._hessian = _sizes(iterate.jacobian), _sizes(iterate.hessian)
         is_small = np.abs(np.r_[x / self._usual, iterate.multipliers]) < _SMALL
-        self._is_coarse = is_coarse
+        self._is_coarse, self._of_parameters = is_coarse, _terms_of_parameters(iterate)
         self._twin, is_dropped = (iterate, is_small) if is_coarse else self._without(is_small)
         self.is_zero: Mask = is_dropped[:n]
         self.is_trace: Mask = is_small[:n] & ~self.is_zero
@@ -67,6 +72,7 @@ class Magnitudes:
         blocks = [[self._hessian, self._jacobian.T], [self._jacobian, None]]
         terms = sparse.csr_array(sparse.block_array(blocks) @ sparse.diags_array(np.abs(values)))
         sizes = terms.sum(axis=1) + np.r_[np.abs(here.gradient), here.form.scaled_limits]
+        sizes += self._of_parameters
         is_held = here.form.is_equality | (np.abs(here.values) <= _BROKEN_SHARE * sizes[n:])
 
         def residuals(at: Iterate) -> Vector:
@@ -78,7 +84,11 @@ class Magnitudes:
             x, multipliers = np.split(values * ~is_dropped, [n])
             is_same = np.array_equal(x, twin.x)
             twin = twin.with_multipliers(multipliers) if is_same else here.moved(x, multipliers)
-            rows, columns, lost = nonzeros(terms[np.flatnonzero(~(residuals(twin) <= allowed))])
+            is_broken = ~((left := residuals(twin)) <= allowed)
+            # Where no slope explains the residual, a curvature does, and other rows may name it.
+            is_explained = is_broken & (terms @ (1.0 * is_dropped) >= _BROKEN_SHARE * left)
+            chosen = np.flatnonzero(is_explained if is_explained.any() else is_broken)
+            rows, columns, lost = nonzeros(terms[chosen])
             lost, most = lost * is_dropped[columns], np.zeros(sizes.size)
             np.maximum.at(most, rows, lost)
             if not (restored := columns[lost > _CULPABLE * most[rows]]).size:
@@ -105,6 +115,7 @@ class Magnitudes:
         of_rows = form.scaled_limits[:k] + gaps * (gaps > _LEAST_MAGNITUDE)
         of_columns = gradient + slopes.T @ np.abs(twin.multipliers)
         constants = np.r_[of_rows, of_columns * (of_columns > _LEAST_MAGNITUDE)]
+        constants += np.r_[self._of_parameters[form.n :][:k], self._of_parameters[: form.n]]
 
         units = _reach(matrix, constants + matrix @ sizes)
         units = np.where(sizes > 0, np.minimum(units, _REACH * sizes), units)
@@ -128,6 +139,19 @@ class Magnitudes:
         )  # and not all but fixed
         ceilings = np.fmin(np.where(is_wide, spans, np.nan), _REACH**2 * self._usual)
         return np.asarray(np.maximum(np.minimum(units, ceilings), sizes))
+
+
+def _terms_of_parameters(here: Iterate) -> Vector:
+    """In the Lagrangian's gradient and in the rows. What they leave by cancelling is no trace."""
+    form, problem = here.form, here.form.original
+    with suppress(InputError):  # there are none, or they cannot be changed
+        moved = problem.parameters * (1 + _LEAST_PROBE * generic(problem.parameters.size))
+        other = form_like(form, problem.updated(parameters=moved))
+        if np.array_equal(other.source, form.source):
+            there = Iterate(other, other.evaluation(here.stated.x), here.multipliers)
+            slopes = there.lagrangian_gradient - here.lagrangian_gradient
+            return _finite(np.r_[slopes, there.values - here.values]) / _LEAST_PROBE
+    return np.zeros(form.n + form.rows)
 
 
 def _finite(values: Vector) -> Vector:

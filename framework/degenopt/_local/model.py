@@ -5,9 +5,11 @@ import numpy as np
 from degenopt._arrays import Indices, Mask, Vector, largest
 from degenopt._form.iterate import HUGE, Iterate
 from degenopt._form.newton import NewtonSystem
-from degenopt._local.cone import NO_SIDES, ZERO, Cone, Ray
+from degenopt._lazy import once
+from degenopt._local.cone import NO_SIDES, ZERO, Cone, Ray, own_system
 from degenopt._model.pairs import Pairs
 
+FLAT = 1e-7  # a scaled curvature that the error in the multipliers can explain
 _SOFTNESS = 1e-14  # of a row that is held active: dependent rows need some
 _SOFTNESS_IF_SPARSE = 1e-10  # a factorization without pivoting needs more
 _SOFTNESS_IF_DIFFERENCED = 1e-9  # and so do rows that differ only by their errors
@@ -32,18 +34,14 @@ class LocalModel:
     ----------
     pressed
         The equalities, and the active rows whose multipliers count.
-    cone
-        The critical cone. Any optimal multiplier describes the same one.
     """
-
-    cone: Cone
 
     def __init__(
         self,
         here: Iterate,
-        least_slack: Vector,
+        least_slack: float | Vector,
         least_multiplier: float | Vector,
-        biactive: Pairs | None,
+        biactive: Pairs | None = None,
     ) -> None:
         form, slacks = here.form, -here.values
         self.here, is_touching = here, slacks <= least_slack
@@ -58,6 +56,11 @@ class LocalModel:
         elif not form.small:
             self.softness[: form.general] = _SOFTNESS_IF_SPARSE
 
+    @once
+    def cone(self) -> Cone:
+        """The critical cone. Any optimal multiplier describes the same one."""
+        return self._cone(self.here, self.pressed, FLAT, own_system())
+
     def _rows_of(self, pairs: Pairs) -> Indices:
         """An active row for each side; only for the pairs that have both."""
         rows = np.full(self.here.form.stated.lower.size, -1)
@@ -67,7 +70,7 @@ class LocalModel:
     def _cone(self, at: Iterate, held: Mask, flat: float | Vector, system: NewtonSystem) -> Cone:
         return Cone(at, held, self.active > held, self.softness, flat, system, self.sides)
 
-    def newton_step(self, rounding: Vector) -> Ray | None:
+    def newton_step(self, rounding: float | Vector = 0.0) -> Ray | None:
         """The SQP step, unless none was found. A row's `rounding` error draws no step.
 
         Rows that come out with the wrong sign are exchanged.

@@ -52,7 +52,7 @@ class Face:
     """
 
     def __init__(self, cone: Cone) -> None:
-        self.cone, self.least = cone, cone.least_curved(cone.held)
+        self.cone, self.least = cone, cone.least
         self.is_convex = not (cone.is_cut_off or (self.least and self.least.is_negative))
         if self.least and self.is_convex:
             cone.factorize(cone.held, _PROXIMAL * cone.flat)
@@ -91,7 +91,7 @@ class Programs:
     """Those at one point. The factors of the usual face are kept, and so are the latest."""
 
     def __init__(self, model: Sharpened) -> None:
-        self._model, self.usual = model, Face(model.cone_at(model.cone.here))
+        self._model, self.usual = model, Face(model.cone)
         self._latest = self.usual
 
     def face(self, at: Iterate, held: Mask) -> Face:
@@ -115,11 +115,11 @@ class Programs:
             raise NoMinimumError(direction)
         return self._only_solution(at, slopes, changes, face.cone)
 
-    def way_out(self, at: Iterate, held: Mask) -> Vector | None:
+    def way_out(self, at: Iterate, held: Mask, loose: Mask | None = None) -> Vector | None:
         """A direction of the cone that is not curved upward, unless the search rules that out."""
         if (least := self.face(at, held).least) is None:
             return None
-        cone = self._model.cone_at(at, held)
+        cone = self._model.cone_at(at, held, loose)
         for ray, is_inside in cone.rays(through_flat_faces=True):
             if is_inside:
                 return ray.direction

@@ -17,10 +17,13 @@ from degenopt._form.values import Stabilization, Step
 from degenopt._local.conditions import Conditions
 from degenopt._local.estimates import with_good_multipliers
 from degenopt._local.magnitudes import Magnitudes
+from degenopt._local.model import LocalModel
 from degenopt._method.context import Context
 from degenopt._method.stagnation import Stagnation
 
 RADIUS = 1e-2  # how far, in the variables' own units, a KKT point may be and still count as near
+SLACK_EXPONENT = 0.6  # of η, for an active row; Facchinei, Fischer and Kanzow allow any below 1
+MULTIPLIER_EXPONENT = 0.5  # of η, for a multiplier that is not zero
 _PROBE = 1e-3  # the relative move over which curvature is measured
 _LOOKS_SOLVED = 1e-5  # a point that another solver has accepted is followed however far it leads
 _LEAST_RESIDUAL = 1e-15  # rounding error, in natural units
@@ -150,6 +153,7 @@ def _looks_solved(iterate: Iterate) -> bool:
 
 def _sharpest(start: Iterate, radius: float, context: Context) -> Iterate:
     """Stabilized steps suit dependent gradients, and Newton's own a flowsheet's tiny pivots."""
+    start = _in_one_solve(start)
     best = _best_of((move.iterate for move in context.algorithm.run(start, context)), start, radius)
     if residual(best) > _SHARP_RESIDUAL:
         best = min(best, _best_of(_newton(start, context), start, radius), key=residual)
@@ -158,6 +162,24 @@ def _sharpest(start: Iterate, radius: float, context: Context) -> Iterate:
         sharp = (it for it in _newton(best, context) if residual(it) <= _SHARP_RESIDUAL)
         return next((it for it in sharp if largest(it.violation) <= _LEAST_RESIDUAL), best)
     return best
+
+
+def _in_one_solve(start: Iterate) -> Iterate:
+    """Newton's step on the active rows alone, if that is all it takes. It spares a QP."""
+    if not _rounding(start) < (eta := residual(start)) <= _REFINED:
+        return start
+    if not (step := LocalModel(start, eta**SLACK_EXPONENT, eta**MULTIPLIER_EXPONENT).newton_step()):
+        return start
+    trial = start.moved(start.x + step.direction, step.multipliers)
+    return (
+        trial
+        if residual(trial) <= _rounding(trial) and largest(step.direction) <= _REFINED
+        else start
+    )
+
+
+def _rounding(iterate: Iterate) -> float:
+    return _LEAST_RESIDUAL * max(1.0, largest(iterate.x), largest(iterate.multipliers))
 
 
 def newton_step(iterate: Iterate, context: Context) -> Step | None:
@@ -175,7 +197,7 @@ def _newton(iterate: Iterate, context: Context) -> Iterator[Iterate]:
 
 def _best_of(steps: Iterator[Iterate], start: Iterate, radius: float) -> Iterate:
     best, stagnation = start, Stagnation(_PROGRESS_RATIO, residual(start))
-    rounding = _LEAST_RESIDUAL * max(1.0, largest(start.x), largest(start.multipliers))
+    rounding = _rounding(start)
     for iterate in islice(steps, _MOST_STEPS if residual(start) > rounding else 0):
         moved = _distance(iterate.x, start.x)
         error = residual(iterate) if moved <= radius else np.inf

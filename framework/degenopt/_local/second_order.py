@@ -35,8 +35,9 @@ def second_order(model: Sharpened) -> SecondOrder:
     center, changes = model.optimal.center, _to_vertices(model)
     doubt: Cause | None = "many" if changes is None else None
     for change in [0 * center, *(changes or ())]:
-        cone = model.cone_at(at := model.at(center + change))
-        for ray, is_inside in cone.rays(through_flat_faces=doubt is None):
+        at = model.at(center + change)
+        cone = model.cone_at(at) if change.any() else model.cone
+        for ray, is_inside in cone.rays(through_flat_faces=doubt is None) if cone.least else ():
             if is_inside and ray.is_negative:
                 return SecondOrder(False, "elsewhere" if change.any() else "here", ray.direction)
             doubt = "flat" if is_inside else doubt

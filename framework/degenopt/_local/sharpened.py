@@ -9,6 +9,7 @@ from degenopt._arrays import (
     Mask,
     Matrix,
     Vector,
+    entries,
     generic,
     largest,
     magnitudes,
@@ -22,13 +23,18 @@ from degenopt._local.dependence import RANK_TOLERANCE, Combination
 from degenopt._local.gradients import gradients_at
 from degenopt._local.model import LocalModel
 from degenopt._local.multiplier_set import MultiplierSet
-from degenopt._local.refine import Measured, newton_step, refined, residual
+from degenopt._local.refine import (
+    MULTIPLIER_EXPONENT,
+    SLACK_EXPONENT,
+    Measured,
+    newton_step,
+    refined,
+    residual,
+)
 from degenopt._method.context import Context
 from degenopt._model.pairs import Pairs
 from degenopt._model.problem import Problem
 
-_SLACK_EXPONENT = 0.6  # of η, for an active row; Facchinei, Fischer and Kanzow allow any below 1
-_MULTIPLIER_EXPONENT = 0.5  # of η, for a multiplier that is not zero
 _ERROR_IN_GRADIENTS = 100.0  # as a multiple of η
 _QUARTIC = 1e3  # times η^(2/3): above the curvature that x⁴ has where its slope is η
 # The floors of these four, which rounding error calls for.
@@ -72,8 +78,8 @@ class Sharpened(LocalModel):
     def __init__(self, point: Measured, context: Context, biactive: Pairs | None = None) -> None:
         self.point, self.context, here, form = point, context, point.iterate, point.iterate.form
         self.eta = eta = max(residual(here), EPSILON / 2 * largest(here.x))
-        self.least_slack = max(eta**_SLACK_EXPONENT, _LEAST_SLACK)
-        self.least_multiplier = max(eta**_MULTIPLIER_EXPONENT, _LEAST_MULTIPLIER)
+        self.least_slack = max(eta**SLACK_EXPONENT, _LEAST_SLACK)
+        self.least_multiplier = max(eta**MULTIPLIER_EXPONENT, _LEAST_MULTIPLIER)
         self.flat = max(_QUARTIC * eta ** (2 / 3), _LEAST_CURVATURE)
         errors = _ERROR_IN_GRADIENTS * eta, _DISTANCE_OVER_STEP * point.uncertainty
         self.accuracy = min(max(*errors, _LEAST_ERROR_IN_GRADIENTS), _COARSEST_RANK)
@@ -214,38 +220,35 @@ class Sharpened(LocalModel):
             scale_in_place(self.gradients[: form.rows], 1.0 * form.stated.rows.is_free)
         )
 
-    def cone_at(self, at: Iterate, held: Mask | None = None) -> Cone:
-        """With the curvature of another iterate; and with other rows held than the strong."""
+    def cone_at(self, at: Iterate, held: Mask | None = None, loose: Mask | None = None) -> Cone:
+        """With the curvature of another iterate. By default the strong rows are held."""
         held = (self.strong if held is None else held)[: at.form.rows]
-        solver = "feral" if np.ndim(self._flat) else "by-size"  # qdldl's regularization is coarser
-        return self._cone(at, held, self._flat, own_system(solver=solver))
+        cone = self._cone(at, held, self.flat, own_system())
+        cone.loose = cone.loose if loose is None else loose
+        is_exact = at.form.original.has_hessian and at.form.original.accuracy.is_exact
+        if cone.least and not cone.least.is_negative and is_exact and entries(at.hessian).any():
+            return self._resolved(at, held) or cone
+        return cone
 
     @once
-    def cone(self) -> Cone:  # type: ignore[override]
+    def cone(self) -> Cone:
         return self.cone_at(self.at(self.optimal.center))
 
-    @once
-    def _flat(self) -> float | Vector:
-        """`flat`; or each variable's own rounding level, if that shows the curvature positive.
+    def _resolved(self, here: Iterate, held: Mask) -> Cone | None:
+        """With each variable's own rounding level for `flat`, if that shows the curvature positive.
 
         So it is for an ill-conditioned fit, and for a state that decays to nothing. But a point
         near a flat minimum has some curvature too. So it must last for a few of Newton's steps
-        either way, as in Kantorovich's theorem.
+        either way, as in Kantorovich's theorem. The solver pivots, since qdldl would regularize.
         """
-        here, held = self.at(self.optimal.center), self.strong[: self.here.form.rows]
-        diagonal, problem = here.hessian.diagonal(), here.form.original
-        if not ((diagonal > 0).any() and problem.has_hessian and problem.accuracy.is_exact):
-            return self.flat
-        least = self._cone(here, held, self.flat, own_system()).least_curved(held)
-        if least is None or least.is_negative:
-            return self.flat
+        diagonal = here.hessian.diagonal()
         nearby = here.moved(here.nudged(_ERROR_IN_X), here.multipliers).hessian
         errors = _ERROR_IN_HESSIAN * magnitudes(here.hessian) + abs(nearby - here.hessian)
         roots = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         flat = np.fmin(roots * (errors @ (1 / roots)), self.flat)
-        cone = self._cone(here, held, flat, system := own_system(solver="feral"))
-        if cone.least_curved(held) or cone.is_cut_off:
-            return self.flat
+        cone = self._cone(here, held, flat, own_system(solver="feral"))
+        if cone.least or cone.is_cut_off:
+            return None
         terms = np.abs(here.gradient) + magnitudes(here.transposed) @ np.abs(here.multipliers)
         slopes = self.here.lagrangian_gradient + EPSILON * terms * generic(terms.size)
         step, change = cone.solve(-slopes, -here.values * held)
@@ -253,6 +256,6 @@ class Sharpened(LocalModel):
         for steps in (_KANTOROVICH, -_KANTOROVICH):
             there = self.at(here.multipliers)
             there.hessian = here.form.stored(here.hessian + steps * drift)
-            if self._cone(there, held, flat, system).least_curved(held):
-                return self.flat
-        return np.asarray(flat)
+            if self._cone(there, held, flat, own_system(solver="feral")).least:
+                return None
+        return cone

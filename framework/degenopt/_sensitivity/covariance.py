@@ -7,10 +7,10 @@ import numpy as np
 from degenopt._arrays import Indices, Mask, Vector, generic, largest
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
-from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.direction import Directions
 
 _NEGLIGIBLE = 1e-7  # the rate of a row, or of a variable, beside the largest rate
+_PINNED = 1e-12  # what rounding leaves of a move that the active rows forbid
 
 
 def inverse_hessian(directions: Directions, columns: Indices, one_sided: Mask) -> Vector:
@@ -22,6 +22,10 @@ def inverse_hessian(directions: Directions, columns: Indices, one_sided: Mask) -
     model, linear, face = directions.model, directions.linear, directions.programs.usual
     form, block = model.here.form, np.empty((columns.size, columns.size))
     is_curved = model.curved_by(model.optimal.basis, model.strong)
+    is_free, is_free_of_limits = (
+        np.abs(model.nearest(generic(form.n), rows)) > _PINNED
+        for rows in (model.strong, model.strong & ~model.signed)
+    )
     for at, column in enumerate(columns.tolist()):
         slopes = -1.0 * (np.arange(form.n) == column) * form.stated.rows.is_free
         if not (face.is_convex and (found := face.solve(slopes, np.zeros(form.rows)))):
@@ -31,9 +35,12 @@ def inverse_hessian(directions: Directions, columns: Indices, one_sided: Mask) -
                 f"no covariance: {directions.not_isolated(face.least.direction)}. If the data do "
                 "determine these, rounding hides it: centre the data, as t − 2000 does for years"
             )
-        w, least = found.w, _NEGLIGIBLE * max(largest(found.w), 1.0)
-        pulls = np.pad(found.multipliers, (0, form.fixed.size)) * model.strong
-        if (is_moved := one_sided & (np.abs(model.gradients @ w + pulls) > least)).any():
+        w = found.w * (is_free & is_free[column])
+        pulls, least = np.pad(found.multipliers, (0, form.fixed.size)), _NEGLIGIBLE * largest(w)
+        is_moved = np.where(
+            model.strong, np.abs(pulls) > _NEGLIGIBLE, abs(model.gradients @ w) > least
+        )
+        if (is_moved := is_moved & one_sided).any():
             raise InputError(
                 f"no covariance: {linear.names(is_moved)} is only weakly active, so errors in the "
                 "data move the fit one way only"
@@ -44,24 +51,11 @@ def inverse_hessian(directions: Directions, columns: Indices, one_sided: Mask) -
                 f"{linear.names(model.optimal.involved)}, which are not unique"
             )
         block[at] = (w * form.units)[columns] * form.units[column]
-    _warn_of_held(directions.model, columns)
-    return np.asarray(abs(form.objective_scale) * (block + block.T) / 2)
-
-
-def _warn_of_held(model: Sharpened, columns: Indices) -> None:
-    """A variance of 0 that comes of an inequality says nothing of how well the data measure."""
-    if not (model.strong & model.signed).any():
-        return
-    faces, names = (
-        (model.strong, model.strong & ~model.signed),
-        model.here.form.original.variable_names,
-    )
-    with_all, with_equalities = (
-        np.abs(model.nearest(generic(len(names)), it)) > _NEGLIGIBLE for it in faces
-    )
-    if held := [names[j] for j in columns[(with_equalities & ~with_all)[columns]]]:
+    if (held := columns[(is_free_of_limits & ~is_free)[columns]]).size:
+        names = shortened([form.original.variable_names[j] for j in held])
         warnings.warn(
-            f"a bound or an inequality holds {shortened(held)}, so the variance comes out as 0. "
-            "That is no standard error: fit without that limit to see what the data measure",
-            stacklevel=4,
+            f"a bound or an inequality holds {names}, so the variance comes out as 0. That is no "
+            "standard error: fit without that limit to see what the data measure",
+            stacklevel=3,
         )
+    return np.asarray(abs(form.objective_scale) * (block + block.T) / 2)

@@ -7,6 +7,7 @@ Mostly they all give the same, and that is one QP.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,9 @@ class Directions:
 
         x, reason, at = w * linear.units + 0.0, "", model.at(price)
         firm = change.held[: form.rows] | (solution.multipliers > _NEGLIGIBLE * size)
-        if not self.is_isolated or self.programs.way_out(at, firm) is not None:
+        is_tight = (change.of_rows + model.gradients @ w)[: form.rows] >= -_NEGLIGIBLE * size
+        loose = model.active & is_tight & ~firm
+        if not self.is_isolated or self.programs.way_out(at, firm, loose) is not None:
             face = self.programs.face(at, change.held[: form.rows])
             face = face if face.least else self.programs.usual
             x[tied_variables(linear, face, price, rates.parameters, size)] = np.nan
@@ -207,13 +210,15 @@ class _Change:
             moved = weights[worst] * self._best_share(
                 price, weights[worst] * (best - vertices[worst])
             )
+            if not moved:
+                break
             weights[at], weights[worst] = weights[at] + moved, weights[worst] - moved
             solution = self._solved(price := np.array(weights) @ vertices)
         else:
             raise UnsolvedError("the greatest curvature of the optimal multipliers was not found")
-        if largest(price / optimal.sizes) > _FAR / 2 and gains.any():
+        if (is_far := np.abs(price) > _FAR / 100 * optimal.sizes).any() and gains.any():
             raise UnsolvedError(
-                f"the multipliers of {self._directions.linear.names(abs(price) > _FAR**0.5)} are "
+                f"the multipliers of {self._directions.linear.names(is_far)} are "
                 "unbounded, and where the linearized constraints lead, those part at second order"
             )
         return solution, price
@@ -232,6 +237,7 @@ class _Change:
     def _best_share(self, price: Vector, change: Vector) -> float:
         """Of this change of the multiplier: where the program's value stops rising."""
 
+        @cache
         def slope(share: float) -> float:
             try:
                 w = self._solved(price + share * change).w
@@ -239,4 +245,6 @@ class _Change:
                 return -1.0
             return self._curvature(price + change, w) - self._curvature(price, w)
 
+        if not slope(0.0) > 0:
+            return 0.0
         return 1.0 if slope(1.0) >= 0 else float(brentq(slope, 0.0, 1.0, xtol=1e-18, disp=False))
