@@ -50,7 +50,9 @@ class Degeneracy:
     def __init__(
         self, point: Measured, context: Context, has_objective: bool, branch: Branch | None = None
     ) -> None:
-        self.model = model = Sharpened(point, context, branch and branch.biactive_without_repeats)
+        self.model = model = Sharpened(
+            point, context, branch.biactive_without_repeats if branch else None
+        )
         found = [
             findings.licq(model),
             findings.mfcq(model, has_objective),
@@ -61,7 +63,7 @@ class Degeneracy:
         self._biactive = branch.named("both") if branch else []
         self._sides = branch.side_names if branch else set()
         # The branch decides the price of a row that depends on a biactive side, and of no other.
-        blocks, entries = model.optimal.block_of_row, branch.biactive_entries if branch else []
+        blocks, entries = model.optimal.block_of_row, branch.biactive_entries if branch else -1
         is_branched = np.isin(blocks, blocks[np.isin(model.source, entries)])
         self.unpriced = self._sides | set(model.names[is_branched | model.without_multipliers])
         if branch is not None:

@@ -55,7 +55,7 @@ class BranchConditions(Conditions):
         spread = pairs.spread(np.concatenate((y, -at.stationarity(y))), at.values)
         sides = pairs.sides(at.values)
         least_sides = pairs.least_sides(*paired.limits)
-        can_vanish, self.has_signs = least_sides <= 0, (least_sides >= 0).all(axis=0)
+        can_vanish, self.has_signs = least_sides <= 0, np.asarray((least_sides >= 0).all(axis=0))
         self.is_biactive = np.asarray(((np.abs(sides) <= tol) & can_vanish).all(axis=0))
         if held is None:
             pressures = -spread[pairs.entries] / pairs.factors
@@ -95,7 +95,7 @@ class BranchConditions(Conditions):
 
         `others` are the sides to hold in the other pairs.
         """
-        for is_g in product((True, False), repeat=np.count_nonzero(among)):
+        for is_g in product((True, False), repeat=int(among.sum())):
             held = others.copy()
             held[:, among] = is_g, np.logical_not(is_g)
             found = BranchConditions(self.paired, self.x, self.y, self.tol, held)
@@ -141,7 +141,7 @@ class Corner:
         return other if other.error_at(tol) <= tol else None
 
     def descent(self) -> tuple[Iterate | None, bool]:
-        """A point on a branch that leads down, if one is found; and whether the search was whole."""
+        """A point on a branch that leads down, if any; and whether the search was complete."""
         ours, box = self._conditions, np.ones(self._cost.size)
         biactive = ours.pairs.chosen(ours.is_biactive)
         step, is_proven, _ = self._program.solve(

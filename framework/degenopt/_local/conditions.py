@@ -35,7 +35,7 @@ class Conditions:
     differences
         What is known of differenced derivatives; None if the problem has its own.
     rounding, slope_rounding
-        The error that is known so far in each value, and in each entry of the Lagrangian's gradient.
+        The error known so far in each value, and in each entry of the Lagrangian's gradient.
     """
 
     def __init__(self, stated: Stated, at: Evaluation, y: Vector, x: Vector | None = None) -> None:
@@ -98,7 +98,7 @@ class Conditions:
 
     @once
     def unbalanced_slopes(self) -> Vector:
-        """The size of each entry of the Lagrangian's gradient that no bound is near enough to take."""
+        """The sizes of the Lagrangian's slopes that no bound is near enough to take up."""
         m = self.problem.m
         slopes = np.abs(self.multipliers[m:])
         is_off = self.slacks[m:] - self.rounding[m:] > np.minimum(

@@ -80,7 +80,8 @@ class Face:
 
     def flat_direction(self) -> Vector:
         """A generic one, so that it moves every variable that any does."""
-        direction = generic(self.cone.here.x.size) * self.cone.here.form.stated.rows.is_free
+        form = self.cone.here.form
+        direction: Vector = generic(form.n) * form.stated.rows.is_free
         for _ in range(_SMOOTHINGS):
             direction = self.cone.solve(direction, np.zeros(self.cone.held.size))[0]
             direction /= largest(direction)

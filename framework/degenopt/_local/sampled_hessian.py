@@ -91,7 +91,8 @@ def step_by_values(
 
     def rise(move: Vector) -> float:
         trial = here.moved(here.x + move, here.multipliers)
-        return trial.objective - here.objective + here.multipliers.dot(trial.values - here.values)
+        of_rows = float(here.multipliers.dot(trial.values - here.values))
+        return trial.objective - here.objective + of_rows
 
     def longest(moves: Vector) -> Vector:
         """The multiple of each that goes halfway to its reach, or to a bound."""

@@ -115,9 +115,9 @@ class BlackBox(Problem):
             poorest = max(poorest, largest((DEVIATIONS * errors * blur / most)[most > 0]))
 
         def errors_for(y: Vector) -> Vector:
-            # The rounding of x changes a slope by |H|·ε|x|, where |Hⱼₖ| is about √(Hⱼⱼ Hₖₖ) at most.
+            # The rounding of x changes a slope by |H|·ε|x|, with |Hⱼₖ| up to √(Hⱼⱼ Hₖₖ).
             weights, roots = np.abs(np.append(y, 1.0)), np.sqrt(curvatures)
-            total = EPSILON * roots * roots.dot(np.abs(x))
+            total: Vector = EPSILON * roots * roots.dot(np.abs(x))
             for rows, stencil, it in found:
                 total += stencil.slope_errors(weights[rows] * it.errors, it.estimate.steps)
             # The multipliers carry one column's error into the others.

@@ -96,7 +96,7 @@ class Examiner:
         """A verdict once the errors are within `tol`, or have stopped falling; and after each
         of the driver's own moves, which go on for as long as Newton's steps gain.
 
-        With pairs, the move's `modified` iterate of a branch has multipliers that the products may lack.
+        With pairs, a branch's `modified` iterate has multipliers that the products may lack.
         """
         tol, previous, priced, modified = self._context.tol, self._error, iterate, move.modified
         target = tol if self._is_exact else self._target(iterate)

@@ -68,9 +68,8 @@ class Branches:
             self._known[pairs.tobytes()] = list(self._conditions.branches(pairs, self._held))
         for branch in self._known[pairs.tobytes()]:
             if branch is None:
-                raise InputError(
-                    f"no derivative was confirmed: a branch of {self.names(pairs)} has no multipliers"
-                )
+                cause = f"a branch of {self.names(pairs)} has no multipliers"
+                raise InputError(f"no derivative was confirmed: {cause}")
             yield branch
 
     def combined(self, rates: Rates, pairs: Mask, each: list[tuple[Mask, Found]]) -> Found:

@@ -57,7 +57,7 @@ class Linearization:
         """The rate of the Lagrangian's gradient, in x and then in the parameters that move."""
         n, move = w.size, np.r_[w * self.units, parameters]
         if not parameters.any():
-            return np.r_[self.model.hessian(multipliers) @ w if w.any() else w, parameters]
+            return np.append(self.model.hessian(multipliers) @ w if w.any() else w, parameters)
         y, used = multipliers @ self._weights / self.objective_scale, move.nonzero()[0]
         hessian = self.problem.lifted.functions.hessian(np.r_[self.x, self.problem.parameters], y)
         product = self.objective_scale * (move[used] @ hessian[used])
@@ -66,7 +66,7 @@ class Linearization:
         )
 
     def after(self, w: Vector, parameters: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
-        """After such a move: the rows and the objective; and L's gradient in x and the parameters."""
+        """After a move: the rows and the objective; and L's gradient in x and the parameters."""
         functions = self.problem.lifted.functions
         point = np.r_[self.x + w * self.units, self.problem.parameters + parameters]
         rows = self._weights @ functions.constraints(point)

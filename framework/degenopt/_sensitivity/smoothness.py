@@ -36,7 +36,7 @@ def require_smooth(
 
     def values(step: float) -> Vector:
         rows, slopes = linear.after(step * w, step * parameters, price)
-        return np.r_[rows, slopes[:n]]
+        return np.append(rows, slopes[:n])
 
     here = values(0.0)
     noise = _ROUNDING_UNITS * EPSILON * (1 + np.abs(here) + largest(price))

@@ -36,7 +36,7 @@ _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
 class Better(NamedTuple):
-    """A point that refutes another, and what led there: "newton", "curvature", "valley", "branch"."""
+    """A point that refutes another, and the phase that a run's history calls the move to it."""
 
     iterate: Iterate
     way: str
@@ -97,11 +97,11 @@ class Search:
         return math.sqrt(self._tol) * max(abs(here.form.objective_scale), abs(here.objective))
 
     def hidden_fall(self) -> float:
-        """By how much the objective may fall unseen, in the user's units; 0 if that is negligible.
+        """By how much f may fall unseen, in the user's units; 0 if that is negligible.
 
         Errors e in the slopes hide ½ e·H⁻¹e where the curvature H is clear, and nothing if they
-        leave x accurate to √tol, or to the user's steps. Elsewhere they hide e for each unit of a move; but no more than
-        the noise in the values, since the search has gone by those.
+        leave x accurate to √tol or to the user's steps. Elsewhere they hide e for each unit of a
+        move. They hide no more than the noise in the values, since the search has gone by those.
         """
         here, model, scale = self._here, self._model, abs(self._here.form.objective_scale)
         errors = np.abs(self._conditions.slope_rounding) * here.form.units * scale
@@ -134,7 +134,7 @@ class Search:
             return None
         length = min(1 / _GROWTH, 1 / largest(step / self._reach))
         found = self._lowest(Ray(step, model.active, priced.multipliers), length, False, noise)
-        return found and Better(found, "valley")
+        return Better(found, "valley") if found else None
 
     def along_curvature(self) -> Better | None:
         """A better point where the curvature is flat or negative."""

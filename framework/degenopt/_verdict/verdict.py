@@ -96,8 +96,8 @@ def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tup
     if (row := conditions.unexcused_row(tol, model.data_size)) is not None:
         return float(violations[row]), (
             f"{_UNCONFIRMED} {_name(conditions, row)} is violated by {violations[row]:.2g}. That "
-            "may be rounding error, but only because x has run away or lies beside a pole, or large "
-            "terms cancel. Bound the variables, or centre them."
+            "may be rounding error, but only because x has run away or lies beside a pole, or "
+            "because large terms cancel. Bound the variables, or centre them."
         )
     if (violations - conditions.noise).max() > math.sqrt(tol) and model.is_inconsistent():
         return largest(violations), "The constraints contradict each other within x's rounding."
