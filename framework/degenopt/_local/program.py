@@ -19,6 +19,7 @@ _ROUNDING = 1e-13  # a residual, or a change in the Hessian, beside its terms
 _ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program's data
 _PROXIMAL = 10.0  # times the flat curvature: a shift with which rounding moves no flat direction
 _SMOOTHINGS = 6  # solves with it, which leave of a generic vector only what is flat
+_ALONG = 1e-2  # a move along it whose terms of third order are clear of rounding
 _BACKEND_SOFTNESS = 1e-11  # of the rows, for a QP backend
 _BACKEND_SHIFT = 1e-4  # with which it picks a short one of many solutions
 _MOST_LOOSE_ROWS = 8  # whose subsets are all tried, where the program is not convex
@@ -86,6 +87,14 @@ class Face:
             direction = self.cone.solve(direction, np.zeros(self.cone.held.size))[0]
             direction /= largest(direction)
         return direction
+
+    def tied_variables(self) -> Mask:
+        """Those that vary among the solutions: along a flat direction, or because that curves."""
+        here, flat = self.cone.here, _ALONG * self.flat_direction()
+        start, there = (here.moved(here.x + it, here.multipliers) for it in (0 * flat, flat))
+        slopes = there.lagrangian_gradient - start.lagrangian_gradient
+        back = self.cone.solve(-slopes, (start.values - there.values) * self.cone.held)[0]
+        return np.asarray(np.maximum(np.abs(flat), np.abs(back)) > _ALONG**4)
 
 
 class Programs:

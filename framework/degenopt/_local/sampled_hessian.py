@@ -80,7 +80,7 @@ def sampled_hessian(
 def step_by_values(
     here: Iterate, basis: Vector, reach: Vector, noise: float
 ) -> tuple[Vector, float]:
-    """Newton's step within the span of these rows, and its gain, by the Lagrangian's values alone.
+    """Newton's step in the span of these rows, and its gain, with the curvature of L's values.
 
     Where large terms cancel, a Hessian loses a curvature of 10⁻¹⁶ of its largest, but values keep
     one of 10⁻³². So the basis is turned to the principal axes, and each is stretched until its
@@ -112,7 +112,12 @@ def step_by_values(
         curvatures, rotation = np.linalg.eigh(second)
         basis, slopes = rotation.T.dot(basis), (near - second.diagonal() / 2).dot(rotation)
         curvatures = np.maximum(np.abs(curvatures), noise + EPSILON * largest(curvatures) + 1e-300)
-        step = np.nan_to_num(-slopes / curvatures) * (np.abs(slopes) > noise)
+        is_known = np.abs(slopes) > noise
+        if not problem.accuracy.is_differenced:  # the gradient is sharper, where the step is short
+            is_sharp = curvatures > _CLEAR / _WELL_SCALED**2 * noise
+            slopes = np.where(is_sharp, basis.dot(here.lagrangian_gradient), slopes)
+            is_known |= is_sharp
+        step = np.nan_to_num(-slopes / curvatures) * is_known
         found = step.dot(basis), float(-step.dot(slopes) / 2)
         wanted = np.sqrt(_CLEAR * (noise + 1e-300) / curvatures)
     return found

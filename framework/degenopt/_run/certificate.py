@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Vector, largest, magnitudes, row_sizes, scale_in_place
+from degenopt._arrays import Vector, column_sizes, largest, magnitudes, row_sizes, scale_in_place
 from degenopt._form.iterate import Iterate
 from degenopt._form.values import LinearProgram
 from degenopt._method.roles import LPBackend
@@ -38,6 +38,11 @@ def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> li
     form, problem = iterate.form, iterate.form.original
     sizes = iterate.term_sizes + np.abs(iterate.values)
     sizes = np.where(sizes > 0, np.maximum(sizes, _FAINT * row_sizes(iterate.jacobian)), 1.0)
+    # A bound's size is the move that changes some constraint by its own, whatever the units.
+    k = form.general
+    rates = column_sizes(sparse.csr_array(sparse.diags_array(1 / sizes[:k]) @ iterate.jacobian[:k]))
+    moves = 1 / np.where(rates > 0, rates, np.inf)[form.bound_variables]
+    sizes[k:] = np.maximum(sizes[k:], moves)
     weights = _evidence(iterate)
     if is_narrowed:
         weights = _vertex(iterate, weights, sizes, lp)

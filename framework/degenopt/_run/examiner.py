@@ -171,9 +171,10 @@ class Examiner:
         if context.local or not context.tol < conditions.error < math.inf:
             return judged
         model = AsGiven(conditions, self._uses_hessian, self._system)
-        search = Search(conditions, model, context.tol)
-        better = search.down_a_valley if model.is_sampled and self._goes_by_values else None
-        if not better and (step := model.newton):
+        search, better, steps = Search(conditions, model, context.tol), None, [model.newton]
+        if model.is_sampled and self._goes_by_values and search.valley:
+            better, steps = search.down_a_valley, [*steps, search.valley[0]]
+        for step in () if better else filter(None, steps):
             trial = model.here.moved(model.here.x + step.direction, step.multipliers)
             after = self._conditions(trial)
             # The error is relative to the objective's slope, which may be all that there is of it.

@@ -22,7 +22,11 @@ from degenopt._local.multiplier_set import Slice, UnboundedError
 from degenopt._local.program import NoMinimumError, Programs, Solution, UnsolvedError
 from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.linearization import Linearization, Rates
-from degenopt._sensitivity.smoothness import require_flat_rows_hold, require_smooth, tied_variables
+from degenopt._sensitivity.smoothness import (
+    require_flat_rows_hold,
+    require_same_cost,
+    require_smooth,
+)
 
 _NEGLIGIBLE = 1e-7  # a change of a curvature, or of w, beside the direction's own size
 _HELD = 1e-10  # the rate of a slack that only the softness of the solve has left
@@ -105,9 +109,11 @@ class Directions:
         is_tight = (change.of_rows + model.gradients @ w)[: form.rows] >= -_NEGLIGIBLE * size
         loose = model.active & is_tight & ~firm
         if not self.is_isolated or self.programs.way_out(at, firm, loose) is not None:
+            if (face := self.programs.face(at, firm)).least:
+                require_same_cost(linear, face.flat_direction(), price, rates.parameters, size)
             face = self.programs.face(at, change.held[: form.rows])
             face = face if face.least else self.programs.usual
-            x[tied_variables(linear, face, price, rates.parameters, size)] = np.nan
+            x[face.tied_variables()] = np.nan
             reason = self.not_isolated(face.flat_direction())
         objective = linear.objective_change(rates.parameters) + change.price.dot(change.of_rows)
 

@@ -385,10 +385,10 @@ def _after_the_jump(directions: Directions, rates: Rates, slope: Vector) -> Foun
     """The derivative at that one of the tied solutions which the change favours."""
     model, linear = directions.model, directions.linear
     slope = slope * (_TILT / largest(slope * linear.units * linear.objective_scale))
-    run = solve(tilted(linear.problem, linear.x, slope, keeps_objective=True))
-    if run.success and (run := solve(linear.problem, x0=run)).success:
-        is_tied = abs(run.objective * linear.objective_scale - model.here.objective) <= SAME
-        there = model.of(linear.problem, run.constraint_multipliers, run.x)
-        if is_tied and (found := _directions(there).along(rates)).reason:
-            return found
-    return None
+    run = solve(tilted(linear.problem, linear.x, slope, keeps_objective=True), tol=_TILT**3)
+    if not run.success:
+        return None
+    there = model.of(linear.problem, run.constraint_multipliers, run.x)
+    fall = model.here.objective - there.here.stated.objective * linear.objective_scale
+    found = _directions(there).along(rates)
+    return found if found.reason and abs(fall) <= _TILT**2 else None

@@ -6,9 +6,8 @@ the derivative. What the prediction misses there must shrink faster than the way
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
+from degenopt._arrays import EPSILON, Vector, largest, row_sizes
 from degenopt._errors import InputError
-from degenopt._local.program import Face
 from degenopt._sensitivity.linearization import Linearization, Rates
 
 _STEP = 1e-4  # in natural units, and relative to a parameter
@@ -86,24 +85,13 @@ def require_flat_rows_hold(linear: Linearization, rates: Rates, w: Vector, size:
         )
 
 
-def tied_variables(
-    linear: Linearization, face: Face, price: Vector, parameters: Vector, size: float
-) -> Mask:
-    """Those that vary among the solutions: along a flat direction, or because that curves.
-
-    The change of the data must cost the same in all of them.
-    """
-    here, flat = face.cone.here, _FAR_STEP * face.flat_direction()
-    there = here.moved(here.x + flat, here.multipliers)
+def require_same_cost(
+    linear: Linearization, flat: Vector, price: Vector, parameters: Vector, size: float
+) -> None:
+    """The change must cost the same in the solutions that lie along this flat direction."""
     if parameters.any():
-        costs = [linear.after(it, 0 * parameters, price)[1][flat.size :] for it in (0 * flat, flat)]
-        if abs((costs[1] - costs[0]).dot(parameters)) > _FAR_STEP**4 * size:
+        here, there = (linear.after(it * flat, 0 * parameters, price)[1] for it in (0, _FAR_STEP))
+        if abs((there - here)[flat.size :].dot(parameters)) > _FAR_STEP**4 * size:
             raise InputError(
-                "no derivative: the solution is not isolated, and the change makes it jump"
+                "no derivative: the solution is not isolated, and this change moves it"
             )
-    slopes = (
-        there.lagrangian_gradient
-        - linear.model.here.with_multipliers(here.multipliers).lagrangian_gradient
-    )
-    back = face.cone.solve(-slopes, (here.values - there.values) * face.cone.held)[0]
-    return np.asarray(np.maximum(np.abs(flat), np.abs(back)) > _FAR_STEP**4)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, generic, largest
+from degenopt._arrays import EPSILON, Vector, generic, largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._lazy import once
 from degenopt._local.conditions import SPACINGS, ULPS, Conditions
@@ -104,7 +104,7 @@ class Search:
         move. They hide no more than the noise in the values, since the search has gone by those.
         """
         here, model, scale = self._here, self._model, abs(self._here.form.objective_scale)
-        errors = np.abs(self._conditions.slope_rounding) * here.form.units * scale
+        errors = self.slope_errors * here.form.units * scale
         hidden = errors.dot(np.maximum(np.abs(here.x), 1.0))
         if model.is_convex and model.cone.convexify(model.pressed):
             signs = np.sign(generic(errors.size)) * here.form.stated.rows.is_free
@@ -118,23 +118,48 @@ class Search:
         return float(hidden / scale) if hidden > self._negligible else 0.0
 
     @once
-    def down_a_valley(self) -> Better | None:
-        """Along curvature too slight for the Hessian to show, as in a fit to large abscissas."""
+    def slope_errors(self) -> Vector:
+        """In the user's units. Where terms cancel, even a computed 0 may be rounding error."""
+        errors, here = np.abs(self._conditions.slope_rounding), self._here
+        if self._model.is_sampled:
+            return np.asarray(errors)
+        terms = magnitudes(here.hessian).dot(np.abs(here.x)) / abs(here.form.objective_scale)
+        return np.asarray(np.maximum(errors, EPSILON * terms / here.form.units))
+
+    @once
+    def is_undecided(self) -> bool:
+        """Whether it takes more than the computed slopes to show stationarity to `tol`."""
+        conditions = self._conditions
+        if conditions.leans_on_rounding or self._model.is_convex:
+            return conditions.leans_on_rounding
+        is_free = conditions.slacks[conditions.y.size :] > self._tol
+        return largest(self.slope_errors[is_free]) > self._tol * conditions.slope_size
+
+    @once
+    def valley(self) -> tuple[Ray, float] | None:
+        """Newton's step and its gain, along curvature too slight for the Hessian to show."""
         here, model = self._here, self._model
-        if model.is_convex or not (
-            here.x.size <= _FEW_VARIABLES or model.is_sampled or self._conditions.leans_on_rounding
-        ):
+        is_affordable = here.x.size <= _FEW_VARIABLES or model.is_sampled
+        if model.is_convex or not (is_affordable or self.is_undecided):
             return None
         if not (basis := model.unresolved_directions()).size:
             return None
         priced = here.with_multipliers(here.multipliers * model.active)
-        noise = self._blur + self._noise_here
-        step, gain = step_by_values(priced, basis, self._reach, noise)
-        if not (gain > noise and model.cone.convexify(model.active)):
+        step, gain = step_by_values(priced, basis, self._reach, self._blur + self._noise_here)
+        return Ray(step, model.active, priced.multipliers), gain
+
+    @once
+    def down_a_valley(self) -> Better | None:
+        """A better point along that step, as in a fit to large abscissas."""
+        if self.valley is None:
             return None
-        length = min(1 / _GROWTH, 1 / largest(step / self._reach))
-        found = self._lowest(Ray(step, model.active, priced.multipliers), length, False, noise)
-        return Better(found, "valley") if found else None
+        (ray, gain), noise = self.valley, self._blur + self._noise_here
+        if not (gain > noise and self._model.cone.convexify(ray.held)):
+            return None
+        length = min(1 / _GROWTH, 1 / largest(ray.direction / self._reach))
+        return (
+            Better(found, "valley") if (found := self._lowest(ray, length, False, noise)) else None
+        )
 
     def along_curvature(self) -> Better | None:
         """A better point where the curvature is flat or negative."""

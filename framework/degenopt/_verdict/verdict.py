@@ -58,8 +58,8 @@ def judge(
     if not objection:
         if better := (search := Search(conditions, model, tol)).better_point():
             objection = refuted(conditions, better)
-        elif conditions.leans_on_rounding and (hidden := search.hidden_fall()):
-            error, objection = _of_the_slopes(conditions, hidden)
+        elif search.is_undecided and (hidden := search.hidden_fall()):
+            error, objection = _of_the_slopes(conditions, search.slope_errors, hidden)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
     refuting = better and better.iterate.user_point
     return Verdict(not objection, message, error, conditions.y, z, refuting), better
@@ -104,14 +104,13 @@ def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tup
     return conditions.error, ""
 
 
-def _of_the_slopes(conditions: Conditions, hidden: float) -> tuple[float, str]:
-    """Their rounding error is no excuse, since it can hide such a fall in the objective."""
-    gaps = conditions.residuals(is_exact=True)[1]
-    name = _name(conditions, at := gaps.argmax())
-    return float(gaps[at]), (
-        f"{_UNCONFIRMED} a slope of {abs(conditions.multipliers[at]):.2g} is left in {name}. That "
-        f"may be rounding error, but could hide a fall of {hidden:.2g} in the objective. Large "
-        "terms cancel here: centre the variables or the data, as t − 2000 does for years."
+def _of_the_slopes(conditions: Conditions, errors: Vector, hidden: float) -> tuple[float, str]:
+    """Their errors are no excuse, since they can hide such a fall in the objective."""
+    name = conditions.problem.variable_names[errors.argmax()]
+    return max(conditions.error, largest(conditions.residuals(is_exact=True)[1])), (
+        f"{_UNCONFIRMED} rounding error of {largest(errors):.2g} in the slope of {name} could "
+        f"hide a fall of {hidden:.2g} in the objective. Large terms cancel here: centre the "
+        "variables or the data, as t − 2000 does for years, or bound what has run away."
     )
 
 
