@@ -72,7 +72,7 @@ class Branch:
         }
         everything = stated.constraint_names + stated.variable_names
         self.side_names = {everything[at] for at in pairs.entries[is_zero].tolist()}
-        is_relaxed = verdict.stationarity == "strong"
+        is_relaxed = verdict.kkt_error <= DEFAULT_TOL and conditions.is_strong
         self.at_the_corner = conditions.at_the_corner(is_relaxed)
         self.biactive = pairs.chosen(conditions.is_biactive & conditions.has_signs & is_relaxed)
 

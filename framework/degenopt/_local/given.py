@@ -18,7 +18,7 @@ from degenopt._model.pairs import Pairs
 from degenopt._patterns import Pattern
 
 _FLAT_IF_SAMPLED = 1e-4  # a curvature that the error of a difference can explain
-_FEW_VARIABLES = 20  # up to so many are also tried one by one
+FEW_VARIABLES = 20  # up to so many, flat directions are cheap enough to try without a suspicion
 _MOST_UNRESOLVED = 6  # directions; measuring k of them takes k²/2 evaluations in each round
 _CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
 _VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
@@ -139,7 +139,7 @@ class AsGiven(LocalModel):
         for ray, is_inside in cone.rays(through_flat_faces=False):
             if is_inside or not ray.is_negative:  # the bounds may clip it to a way down
                 yield ray
-        if here.x.size > _FEW_VARIABLES or self.sides.size or not cone.convexify(held):
+        if here.x.size > FEW_VARIABLES or self.sides.size or not cone.convexify(held):
             return
         is_flat = np.abs(dense(here.hessian)).max(axis=0) <= cone.flat
         is_flat[here.form.fixed] = False

@@ -11,7 +11,7 @@ import numpy as np
 from degenopt._arrays import Mask, Vector, entries, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
-from degenopt._local.cone import Cone
+from degenopt._local.cone import Cone, Ray
 from degenopt._local.sharpened import Sharpened
 
 _REFINEMENTS = 30  # at most; two or three do unless rows are nearly dependent
@@ -37,7 +37,7 @@ class UnsolvedError(Exception):
 
 
 class NoMinimumError(UnsolvedError):
-    """The program is flat or falls along `direction`, and no solution was found."""
+    """The program is flat along `direction`, and seems to fall without end."""
 
     def __init__(self, direction: Vector) -> None:
         self.direction = direction
@@ -121,19 +121,21 @@ class Programs:
                 found = self._on_face(at, slopes, changes, held, working)
             if found is not None:
                 return found
-        if face.least and (direction := self.way_out(at, held)) is not None:
-            raise NoMinimumError(direction)
+        if face.least and (ray := self.way_out(at, held)):
+            if ray.is_negative:
+                raise UnsolvedError("the curvature is negative for the multiplier that prices it")
+            raise NoMinimumError(ray.direction)
         return self._only_solution(at, slopes, changes, face.cone)
 
-    def way_out(self, at: Iterate, held: Mask, loose: Mask | None = None) -> Vector | None:
+    def way_out(self, at: Iterate, held: Mask, loose: Mask | None = None) -> Ray | None:
         """A direction of the cone that is not curved upward, unless the search rules that out."""
         if (least := self.face(at, held).least) is None:
             return None
         cone = self._model.cone_at(at, held, loose)
         for ray, is_inside in cone.rays(through_flat_faces=True):
             if is_inside:
-                return ray.direction
-        return least.direction if cone.is_cut_off else None
+                return ray
+        return least if cone.is_cut_off else None
 
     def _on_face(
         self, at: Iterate, slopes: Vector, changes: Vector, held: Mask, working: Mask

@@ -15,7 +15,7 @@ from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
 from degenopt._form.values import Stabilization, Step
 from degenopt._local.conditions import Conditions
-from degenopt._local.estimates import with_good_multipliers
+from degenopt._local.estimates import with_good_multipliers, with_smaller_multipliers
 from degenopt._local.magnitudes import Magnitudes
 from degenopt._local.model import LocalModel
 from degenopt._method.context import Context
@@ -133,6 +133,7 @@ def _settled(point: Measured, given: Vector, is_accepted: bool, context: Context
     settled: Measured | None = None  # a KKT point, if only in the units of an earlier pass
     for _ in range(_PASSES):
         start = with_good_multipliers(point.iterate, context)
+        start = with_smaller_multipliers(start, context) or start
         is_accepted = is_accepted or _looks_solved(start)
         best = _sharpest(start, np.inf if is_accepted else RADIUS, context)
         point = measured(best, given)

@@ -172,8 +172,8 @@ class Examiner:
             return judged
         model = AsGiven(conditions, self._uses_hessian, self._system)
         search, better, steps = Search(conditions, model, context.tol), None, [model.newton]
-        if model.is_sampled and self._goes_by_values and search.valley:
-            better, steps = search.down_a_valley, [*steps, search.valley[0]]
+        if model.is_sampled and self._goes_by_values and search.errors.valley:
+            better, steps = search.down_a_valley, [*steps, search.errors.valley[0]]
         for step in () if better else filter(None, steps):
             trial = model.here.moved(model.here.x + step.direction, step.multipliers)
             after = self._conditions(trial)

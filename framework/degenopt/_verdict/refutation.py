@@ -8,21 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, generic, largest, magnitudes
+from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.iterate import Iterate
 from degenopt._lazy import once
-from degenopt._local.conditions import SPACINGS, ULPS, Conditions
+from degenopt._local.conditions import ULPS, Conditions
 from degenopt._local.cone import ZERO, Ray
+from degenopt._local.errors import Errors
 from degenopt._local.given import AsGiven
-from degenopt._local.sampled_hessian import step_by_values
-from degenopt._model.noise import DEVIATIONS, noise, probe_direction
 
 _GROWTH = 4.0  # from one trial length to the next; its square where the last was level
-_FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
 _CORRECTIONS = 8  # of a trial point, back to the held rows
 _CONVERGING = 0.1  # the share of the gaps that such a correction leaves, near regular rows
 _LONGEST_CORRECTION = 0.5  # beside a move along the held rows, of which it is a second-order term
-_PRICE_MARGIN = 1e3  # on a new violation: where rows are dependent, their multipliers underprice it
+_MULTIPLIER_MARGIN = 1e3  # on a new violation, which dependent rows' multipliers understate
 _CONTRACTION = 0.1  # of the violation in one Newton step; at a double root it is 0.25
 _REGULAR = 2.0  # a best multiple of Newton's step that a simple root stays below
 _TRUSTED = 2.0  # times a variable's size: a longer step comes of a flat model, not of a violation
@@ -31,7 +29,6 @@ _NEAR_THE_END = 1e-3  # the share of a step that is left out, so as not to land 
 _STEEPENING = 3.0  # a gain beside the slope's forecast: √x has 2 up to there, and log x has 7
 _WELL_WITHIN = 1e-2  # a step, beside the distance at which the quadratic model is tested
 _MODEL_ERROR = 0.25  # of the predicted rise there: a cubic term this small makes no second minimum
-_FEW_VARIABLES = 20  # up to so many, valleys are cheap enough to measure without a suspicion
 _DIFFERENCED_ACCURACY = 20.0  # times tol: about how finely differences place x
 
 
@@ -50,15 +47,11 @@ class Search:
         scale, self._here = abs(here.form.objective_scale), here
         self._violations = np.abs(here.violation)
         self._tolerated = self._violations + model.rounding
-        self._prices = np.abs(here.multipliers)
+        self._weights = np.abs(here.multipliers)
         # Terms beyond the objective's own are those of multipliers that cancel each other.
         balanced = np.maximum(conditions.slope_terms - conditions.unbalanced_slopes, 0.0)
         self._slope_terms = np.minimum(balanced * here.form.units * scale, 1.0)
-        terms = abs(here.objective) + np.abs(here.gradient).dot(np.abs(here.x))
-        self._blur = ULPS * conditions.problem.accuracy.precision * terms  # of the Lagrangian
-        self._blur += self._prices.dot(model.rounding)
-        if conditions.differences:
-            self._blur += DEVIATIONS * conditions.differences.noise[-1] * scale
+        self.errors = Errors(conditions, model, tol)
 
     def better_point(self) -> Better | None:
         """A point that is better beyond `tol` and beyond rounding, if one is found."""
@@ -90,76 +83,17 @@ class Search:
             return Better(found, "newton")
         return self.along_curvature() or self.down_a_valley
 
-    @property
-    def _negligible(self) -> float:
-        """A change in the scaled objective: √tol·max(1, |f|) in the user's units."""
-        here = self._here
-        return math.sqrt(self._tol) * max(abs(here.form.objective_scale), abs(here.objective))
-
-    def hidden_fall(self) -> float:
-        """By how much f may fall unseen, in the user's units; 0 if that is negligible.
-
-        Errors e in the slopes hide ½ e·H⁻¹e where the curvature H is clear, and nothing if they
-        leave x accurate to √tol or to the user's steps. Elsewhere they hide e for each unit of a
-        move. They hide no more than the noise in the values, since the search has gone by those.
-        """
-        here, model, scale = self._here, self._model, abs(self._here.form.objective_scale)
-        errors = self.slope_errors * here.form.units * scale
-        hidden = errors.dot(np.maximum(np.abs(here.x), 1.0))
-        if model.is_convex and model.cone.convexify(model.pressed):
-            signs = np.sign(generic(errors.size)) * here.form.stated.rows.is_free
-            move = model.cone.solve(signs * errors, 0 * here.values)[0]
-            allowed = model.resolution(math.sqrt(self._tol))
-            if differences := self._conditions.differences:
-                allowed = np.maximum(allowed, differences.given_steps / here.form.units)
-            hidden = 0.0 if (np.abs(move) <= allowed).all() else errors.dot(np.abs(move)) / 2
-        if hidden > self._negligible:
-            hidden = min(hidden, self._blur + self._noise_here)
-        return float(hidden / scale) if hidden > self._negligible else 0.0
-
-    @once
-    def slope_errors(self) -> Vector:
-        """In the user's units. Where terms cancel, even a computed 0 may be rounding error."""
-        errors, here = np.abs(self._conditions.slope_rounding), self._here
-        if self._model.is_sampled:
-            return np.asarray(errors)
-        terms = magnitudes(here.hessian).dot(np.abs(here.x)) / abs(here.form.objective_scale)
-        return np.asarray(np.maximum(errors, EPSILON * terms / here.form.units))
-
-    @once
-    def is_undecided(self) -> bool:
-        """Whether it takes more than the computed slopes to show stationarity to `tol`."""
-        conditions = self._conditions
-        if conditions.leans_on_rounding or self._model.is_convex:
-            return conditions.leans_on_rounding
-        is_free = conditions.slacks[conditions.y.size :] > self._tol
-        return largest(self.slope_errors[is_free]) > self._tol * conditions.slope_size
-
-    @once
-    def valley(self) -> tuple[Ray, float] | None:
-        """Newton's step and its gain, along curvature too slight for the Hessian to show."""
-        here, model = self._here, self._model
-        is_affordable = here.x.size <= _FEW_VARIABLES or model.is_sampled
-        if model.is_convex or not (is_affordable or self.is_undecided):
-            return None
-        if not (basis := model.unresolved_directions()).size:
-            return None
-        priced = here.with_multipliers(here.multipliers * model.active)
-        step, gain = step_by_values(priced, basis, self._reach, self._blur + self._noise_here)
-        return Ray(step, model.active, priced.multipliers), gain
-
     @once
     def down_a_valley(self) -> Better | None:
-        """A better point along that step, as in a fit to large abscissas."""
-        if self.valley is None:
+        """A better point along curvature that only values show, as in a fit to raw years."""
+        if self.errors.valley is None:
             return None
-        (ray, gain), noise = self.valley, self._blur + self._noise_here
+        (ray, gain), noise = self.errors.valley, self.errors.rounding + self.errors.noise
         if not (gain > noise and self._model.cone.convexify(ray.held)):
             return None
-        length = min(1 / _GROWTH, 1 / largest(ray.direction / self._reach))
-        return (
-            Better(found, "valley") if (found := self._lowest(ray, length, False, noise)) else None
-        )
+        length = min(1 / _GROWTH, 1 / largest(ray.direction / self.errors.reach))
+        found = self._lowest(ray, length, is_newtons=False, noise=noise)
+        return Better(found, "valley") if found else None
 
     def along_curvature(self) -> Better | None:
         """A better point where the curvature is flat or negative."""
@@ -203,11 +137,14 @@ class Search:
         At 10⁻¹² from its pole, log x is within `tol` of a bound at 0, and yet far from least.
         """
         here = self._here
-        stakes = self._prices * np.abs(here.values)
-        negligible = _NEAR_THE_END * largest(here.gradient * here.x) + _PRICE_MARGIN * self._blur
+        stakes = self._weights * np.abs(here.values)
+        negligible = (
+            _NEAR_THE_END * largest(here.gradient * here.x)
+            + _MULTIPLIER_MARGIN * self.errors.rounding
+        )
         if largest(stakes) * stakes.size <= negligible:
             return None
-        is_open = (self._prices != 0) & (np.abs(here.values) <= self._tol * here.form.user_factors)
+        is_open = (self._weights != 0) & (np.abs(here.values) <= self._tol * here.form.user_factors)
         if not stakes.dot(is_open) > negligible:
             return None
         move = (1 - _NEAR_THE_END) * self._model.cone.projection(is_open)
@@ -241,7 +178,7 @@ class Search:
         move = trial.x - here.x
         predicted = move.dot(here.hessian.dot(move)) / 2
         rise = trial.objective - here.objective + ray.multipliers.dot(trial.values - here.values)
-        return bool(abs(rise - predicted) + self._blur <= _MODEL_ERROR * predicted)
+        return bool(abs(rise - predicted) + self.errors.rounding <= _MODEL_ERROR * predicted)
 
     def _lowest(
         self, ray: Ray, length: float, is_newtons: bool, noise: float = 0.0
@@ -250,40 +187,44 @@ class Search:
 
         The held rows keep their values; along Newton's step, these fall to zero at length 1.
         """
-        here, best, most, lowest, last = self._here, None, 0.0, 0.0, self._here.x
+        here, most, lowest, last = self._here, 0.0, 0.0, self._here.x
+        gains: list[tuple[Iterate, float]] = []
         while (
             (trial := here.moved(here.x + length * ray.direction, ray.multipliers)).x != last
         ).any():
             wanted = here.values * max(1 - length * is_newtons, 0.0)
             rise = self._rise(trial, ray, wanted)
             move = trial.x - here.x  # it gives a slope of about its size, on which x is rounded
-            blur = self._blur + noise + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
-            if not -math.inf < rise <= lowest + blur:
+            rounding = (
+                self.errors.rounding
+                + noise
+                + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
+            )
+            if not -math.inf < rise <= lowest + rounding:
                 if is_newtons and last is here.x and self._size(move, self._tol) > _GROWTH:
                     length /= _GROWTH  # the step may only have been too long
                     continue
                 break
-            is_level = rise >= -blur and not 1 / _GROWTH**2 < length < 1
+            would_skip_one = 1 / _GROWTH**2 < length < 1  # the full step must be tried
+            is_level = rise >= -rounding and not would_skip_one
             lowest, last, length = min(lowest, rise), trial.x, length * _GROWTH ** (1 + is_level)
-            distance = largest(move / self._reach)
+            distance = largest(move / self.errors.reach)
             longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
             corrected = self._corrected(trial, ray, wanted, longest)
             if corrected and (gain := self._gain(corrected)) > most:
-                best, most = corrected, gain
-            elif best or distance > 1 or (corrected and self._has_left_the_rows(corrected)):
+                gains.append((corrected, most := gain))
+            elif gains or distance > 1 or (corrected and self._has_left_the_rows(corrected)):
                 break
             if distance > 1 / self._tol:
                 break
-        if best is None or (
-            self._size(best.x - here.x, self._tol) <= 1 and most <= self._negligible
-        ):
-            return None
-        return best if most > self._noise_here and most > self._noise_at(best) else None
+        # Far out, a gain may be lost in the noise that a nearer one is clear of.
+        return next((it for it, gain in gains[-1:] + gains[:1] if self._counts(it, gain)), None)
 
-    @once
-    def _reach(self) -> Vector:
-        sizes = np.maximum(np.abs(self._here.x), np.maximum(1 / self._here.form.units, 1.0))
-        return np.asarray(_FARTHEST * sizes)
+    def _counts(self, trial: Iterate, gain: float) -> bool:
+        is_distinct = self._size(trial.x - self._here.x, self._tol) > 1
+        if not (is_distinct or gain > self.errors.negligible):
+            return False
+        return gain > self.errors.noise and gain > self.errors.noise_at(trial)
 
     def _rise(self, trial: Iterate, ray: Ray, wanted: Vector) -> float:
         """In the objective, with what it will take to give the held rows their wanted values."""
@@ -320,26 +261,13 @@ class Search:
     def _gain(self, trial: Iterate) -> float:
         """The fall in the objective, less what violation, rounding and `tol` can account for."""
         violations, distance = np.abs(trial.violation), np.abs(trial.x - self._here.x)
-        cost = self._prices.dot(np.maximum(violations - self._violations, 0.0))
-        cost += _PRICE_MARGIN * (self._prices + 1).dot(np.maximum(violations - self._tolerated, 0))
+        cost = self._weights.dot(np.maximum(violations - self._violations, 0.0))
+        cost += _MULTIPLIER_MARGIN * (self._weights + 1).dot(
+            np.maximum(violations - self._tolerated, 0)
+        )
         return float(self._here.objective - trial.objective - cost - self._excused(distance))
 
     def _excused(self, distance: Vector) -> float:
         """The fall over this distance that rounding and `tol` account for."""
         small = np.minimum(distance, self._model.resolution(self._tol)) + self._tol * distance
-        return float(self._slope_terms.dot(small) + self._blur)
-
-    @once
-    def _noise_here(self) -> float:
-        return self._noise_at(self._here)
-
-    def _noise_at(self, here: Iterate) -> float:
-        """What cancels inside the Lagrangian."""
-        problem = here.form.problem
-
-        def batch(points: list[Vector]) -> list[Vector]:
-            moved = (here.moved(it, here.multipliers) for it in points)
-            return [np.array([it.objective + it.multipliers.dot(it.values)]) for it in moved]
-
-        direction = probe_direction(here.x, problem.lower, problem.upper, np.abs(here.x))
-        return DEVIATIONS * float(noise(batch, here.x, direction, SPACINGS)[0])
+        return float(self._slope_terms.dot(small) + self.errors.rounding)

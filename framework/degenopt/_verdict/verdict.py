@@ -8,7 +8,7 @@ from attrs import field, frozen
 
 from degenopt._arrays import Vector, largest
 from degenopt._form.newton import NewtonSystem
-from degenopt._local.conditions import Conditions
+from degenopt._local.conditions import DEFAULT_TOL, Conditions
 from degenopt._local.given import AsGiven
 from degenopt._verdict.refutation import Better, Search
 
@@ -58,8 +58,8 @@ def judge(
     if not objection:
         if better := (search := Search(conditions, model, tol)).better_point():
             objection = refuted(conditions, better)
-        elif search.is_undecided and (hidden := search.hidden_fall()):
-            error, objection = _of_the_slopes(conditions, search.slope_errors, hidden)
+        elif search.errors.is_undecided and (hidden := search.errors.hidden_fall()):
+            error, objection = _of_the_slopes(conditions, search.errors.of_slopes, hidden)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
     refuting = better and better.iterate.user_point
     return Verdict(not objection, message, error, conditions.y, z, refuting), better
@@ -123,7 +123,8 @@ def refuted(conditions: Conditions, better: Better) -> str:
     change = better.iterate.stated.objective - conditions.at.objective
     is_gain = change > 0 if conditions.problem.maximize else change < 0
     effect = f"changes the objective by {change:.2g}" if is_gain else "removes the violation"
-    return f"The KKT conditions hold, but a move along {way} {effect}."
+    aside = _left_out(conditions, max(conditions.error, DEFAULT_TOL))
+    return f"The KKT conditions hold{aside}, but a move along {way} {effect}."
 
 
 def _confirmation(conditions: Conditions, tol: float) -> str:
