@@ -58,7 +58,11 @@ class Errors:
                 allowed = np.maximum(allowed, differences.given_steps / here.form.units)
             hidden = 0.0 if (np.abs(move) <= allowed).all() else errors.dot(np.abs(move)) / 2
         if hidden > self.negligible:
-            hidden = min(hidden, self.rounding + self.noise)
+            # One measurement can find no noise by chance, and much rests on this one.
+            beside = here.moved(
+                here.x + SPACINGS[0] * here.x * generic(here.x.size), here.multipliers
+            )
+            hidden = min(hidden, self.rounding + max(self.noise, self.noise_at(beside)))
         return float(hidden / scale) if hidden > self.negligible else 0.0
 
     @once
