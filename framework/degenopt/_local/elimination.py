@@ -8,6 +8,7 @@ eliminations, is a vanishing combination of itself and of independent rows, and 
 import heapq
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -29,6 +30,7 @@ _MOST_SUSPECTS = 1000  # that elimination is given
 _FINE_SCREEN = 1e-10  # the singular value of the second screen
 _PIVOT_SHARE_OF_ROW = 0.3  # a pivot may be so small beside its row's largest, to keep sparsity
 _COLUMN_OVER_PIVOT = 10.0  # and its column's largest may exceed it so many times
+_TALL = 4  # variables for each row, from which a QR without pivoting first saves time
 _TIE_BREAK = 1e-4  # a bias on the QR's columns, so that rounding does not choose among equal ones
 _SAME_ANGLE = 1e-6  # between two rows' projections on a random plane, if the rows may be parallel
 
@@ -69,17 +71,14 @@ class Elimination:
             suspects[i], self.margins[i] = False, margin
         places = np.flatnonzero(suspects)
         singles = Singles(matrix[places])
-        rest, self.margins[places[singles.others]] = singles.rest, row_sizes(singles.rest)
-        starts, columns, values = (it.tolist() for it in (rest.indptr, rest.indices, rest.data))
-        for i, start, end in zip(places[singles.others].tolist(), starts, starts[1:], strict=False):
-            if self.margins[i] <= tolerance:
-                self._circuits.append({i: 1.0})
-                continue
-            self._rows[i] = dict(zip(columns[start:end], values[start:end], strict=True))
-            for j in self._rows[i]:
-                self._columns[j].add(i)
-        self._eliminate()
-        self._finish_densely()
+        rest, others = singles.rest, places[singles.others]
+        self.margins[others] = row_sizes(rest)
+        is_left = self.margins[others] > tolerance
+        self._circuits += [{i: 1.0} for i in others[~is_left].tolist()]
+        rest, others = rest[is_left], others[is_left]
+        if others.size > _FEW_ROWS:
+            rest, others = self._eliminated(rest, others)
+        self._finish_densely(rest, others)
 
         rows = [i for circuit in self._circuits for i in circuit]
         weights = [weight for circuit in self._circuits for weight in circuit.values()]
@@ -94,6 +93,21 @@ class Elimination:
         basis = sparse.csr_array(basis.T)
         self.basis = sparse.csc_array(scale_in_place(basis, np.ones(count), 1 / row_sizes(basis)).T)
         self.basis.sort_indices()
+
+    def _eliminated(
+        self, rows: sparse.csr_array, names: Indices
+    ) -> tuple[sparse.csr_array, Indices]:
+        """The rows that are left, as they then are, and which they were."""
+        starts, columns, values = (it.tolist() for it in (rows.indptr, rows.indices, rows.data))
+        for i, (start, end) in zip(names.tolist(), pairwise(starts), strict=True):
+            self._rows[i] = dict(zip(columns[start:end], values[start:end], strict=True))
+            for j in self._rows[i]:
+                self._columns[j].add(i)
+        self._eliminate()
+        left = self._rows.values()
+        layout = [it for row in left for it in row.values()], [j for row in left for j in row]
+        ends, shape = np.cumsum([0, *map(len, left)]), (len(left), rows.shape[1])
+        return sparse.csr_array((*layout, ends), shape, float), np.array(list(self._rows), np.intp)
 
     def _eliminate(self) -> None:
         queue = [(len(row), self._priority[i], i) for i, row in self._rows.items()]
@@ -162,16 +176,13 @@ class Elimination:
                 private.append(j)
         return row
 
-    def _finish_densely(self) -> None:
-        names: Indices = np.array(sorted(self._rows, key=self._priority.__getitem__), np.intp)
+    def _finish_densely(self, rows: sparse.csr_array, names: Indices) -> None:
         if not names.size:
             return
-        used = {
-            j: at for at, j in enumerate(sorted(j for j, rows in self._columns.items() if rows))
-        }
-        matrix = np.zeros((max(len(used), 1), names.size))
-        for at, i in enumerate(names):
-            matrix[[used[j] for j in self._rows[i]], at] = list(self._rows[i].values())
+        order = np.argsort(np.take(self._priority, names))
+        names, matrix = names[order], rows[order][:, np.union1d(rows.indices, [0])].toarray().T
+        if len(matrix) > _TALL * names.size:
+            matrix = np.linalg.qr(matrix, mode="r")
         bias = 1 - _TIE_BREAK * np.arange(names.size) / names.size
         triangle, order = linalg.qr(matrix * bias, mode="r", pivoting=True)
         triangle, names = triangle / bias[order], names[order]

@@ -71,15 +71,14 @@ def _misfit(iterate: Iterate) -> float:
     return max(largest(iterate.lagrangian_gradient), largest(gaps))
 
 
-def with_smaller_multipliers(solution: Iterate, context: Context) -> Iterate | None:
+def with_smaller_multipliers(
+    solution: Iterate, context: Context, huge: float = _HUGE_MULTIPLIER
+) -> Iterate | None:
     """The point with far smaller multipliers, if its own are huge without need.
 
     That happens with opposed inequalities. L_z is then mere rounding error, which may be zero.
     """
-    if (
-        largest(solution.multipliers) <= _HUGE_MULTIPLIER * solution.slope_size
-        and _terms(solution) < _DOUBTFUL
-    ):
+    if largest(solution.multipliers) <= huge * solution.slope_size and _terms(solution) < _DOUBTFUL:
         return None
     for estimate in estimates(solution, context):
         if _terms(estimate) > _SMALLER_SHARE * _terms(solution):

@@ -21,7 +21,7 @@ _SINGULAR_CONDITION = 1e10  # of rows that meet in no vertex
 # These are relative to the largest multiplier of a block.
 _ROUNDING = 1e-9  # what an LP leaves of a zero
 _RESIDUE = 1e-13  # what rounding leaves at the end of a range that reaches zero
-_WELL_INSIDE = 1e-2  # a multiplier that need not be raised for a point away from the vertices
+_WELL_INSIDE = 1e-3  # a multiplier that need not be raised for a point away from the vertices
 _REACH = 10.0  # how far such a point is looked for in an unbounded set
 
 

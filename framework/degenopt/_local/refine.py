@@ -8,7 +8,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from degenopt._arrays import EPSILON, Vector, generic, largest, row_sizes
+from degenopt._arrays import EPSILON, Matrix, Vector, generic, largest, row_sizes, scale_in_place
 from degenopt._form.iterate import Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
@@ -37,6 +37,7 @@ _ASTRAY = 10.0  # a multiple of the radius from which steps do not come back
 _SAME = 10.0  # the factor by which new units may change a residual without calling for more steps
 _NEWTON_SOFTNESS = 1e-14  # a μ that only keeps dependent rows from making the system singular
 _NEWTON_STEPS = 6  # from near a regular solution, Newton's method needs no more
+_LARGE_MULTIPLIER = 1e3  # one that, unless it is needed, would distort the natural units
 _PASSES = 4  # refining can show a zero to be a trace amount, which then needs refining itself
 
 
@@ -80,10 +81,14 @@ def _normalized(iterate: Iterate) -> Iterate:
     """
     problem, here = iterate.form.problem, iterate.evaluation
     there = iterate.moved(iterate.nudged(_PROBE), iterate.multipliers).evaluation
-    slopes = np.r_[row_sizes(here.jacobian), largest(here.gradient)]
-    bends = np.r_[
-        row_sizes(there.jacobian - here.jacobian), largest(there.gradient - here.gradient)
-    ]
+    is_free = 1.0 * iterate.form.stated.rows.is_free  # a fixed variable has no natural unit
+
+    def steepest(jacobian: Matrix, gradient: Vector) -> Vector:
+        of_rows = row_sizes(scale_in_place(jacobian.copy(), is_free))
+        return np.append(of_rows, largest(np.where(is_free, gradient, 0.0)))
+
+    slopes = steepest(here.jacobian, here.gradient)
+    bends = steepest(there.jacobian - here.jacobian, there.gradient - here.gradient)
     slopes, bends = np.nan_to_num([slopes, bends / _PROBE], posinf=0.0)
     sizes = np.maximum(slopes, bends)
     constants = np.nan_to_num(np.abs(np.r_[here.values[: problem.m], 0.0]), posinf=0.0)
@@ -133,7 +138,7 @@ def _settled(point: Measured, given: Vector, is_accepted: bool, context: Context
     settled: Measured | None = None  # a KKT point, if only in the units of an earlier pass
     for _ in range(_PASSES):
         start = with_good_multipliers(point.iterate, context)
-        start = with_smaller_multipliers(start, context) or start
+        start = with_smaller_multipliers(start, context, _LARGE_MULTIPLIER) or start
         is_accepted = is_accepted or _looks_solved(start)
         best = _sharpest(start, np.inf if is_accepted else RADIUS, context)
         point = measured(best, given)

@@ -50,7 +50,6 @@ _DISTANCE_OVER_STEP = 30.0  # one step covers only a part of the way to a multip
 _ERROR_IN_HESSIAN = 3e-14  # of an entry, beside itself: a covariance then keeps two digits
 _ERROR_IN_X = 1e-14  # that no refinement removes
 _KANTOROVICH = 3.0  # Newton's steps over which a curvature must last; that of x³ is gone after 2
-_NEGLIGIBLE_CHANGE = 1e-6  # of a curvature, beside the multipliers that cause it
 
 
 class Sharpened(LocalModel):
@@ -195,17 +194,18 @@ class Sharpened(LocalModel):
 
         A generic change shows all, along a generic direction.
         """
-        center, none = self.optimal.center, np.zeros(self.here.x.size, bool)
+        n = self.here.x.size
         if not changes.shape[1]:
-            return none
+            return np.zeros(n, bool)
         change = changes @ (1.5 + generic(changes.shape[1]) / 2)
-        change *= max(1.0, largest(center)) / largest(change)
-        difference = self.hessian(center + change) - self.hessian(center)
-        least = _NEGLIGIBLE_CHANGE * largest(change)
-        if largest(difference @ generic(none.size)) <= least:
-            return none
-        pull = difference @ self.nearest(generic(none.size), face)
-        return np.asarray(np.abs(self.nearest(pull, face)) > least)
+        own = self.hessian(0 * change)
+        whole, parts = (self.hessian(it) - own for it in (change, change * generic(change.size)))
+        errors = self.accuracy * (abs(whole) + abs(parts)) + _ERROR_IN_HESSIAN * abs(own)
+        whole = sparse.csr_array(sparse.csr_array(whole).multiply(abs(whole) > errors))
+        if not whole.data.any():
+            return np.zeros(n, bool)
+        pull = self.nearest(whole @ self.nearest(generic(n), face), face)
+        return np.asarray(np.abs(pull) > self.accuracy * largest(whole.data))
 
     def at(self, multipliers: Vector) -> Iterate:
         """The point with other multipliers, and with `gradients` for its Jacobian."""

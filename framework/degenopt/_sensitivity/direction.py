@@ -200,18 +200,18 @@ class _Change:
         best_priced, vertices, weights = Slice(optimal, price, columns, self._costs), [price], [1.0]
         for _ in range(_MOST_EXCHANGES):
             size = max(largest(solution.w), self.size, largest(self.pull(self.price)[0]))
-            negligible = _NEGLIGIBLE * size**2 * max(1.0, largest(optimal.center))
-            if not (gains := self._gains(columns, solution.w, negligible)).any():
+            terms, is_endless = size**2 * max(1.0, largest(optimal.center)), False
+            if not (gains := self._gains(columns, solution.w, self._model.accuracy * terms)).any():
                 break
             try:
                 best = best_priced.highest(gains)
             except UnboundedError as endless:
-                best = self.price + _FAR * endless.ray
+                best, is_endless = self.price + _FAR * endless.ray, True
             at = next((k for k, it in enumerate(vertices) if np.allclose(it, best)), len(vertices))
             vertices[at : at + 1], weights = [best], weights + [0.0] * (at == len(weights))
             curvatures = np.array([self._curvature(it, solution.w) for it in vertices])
             worst = int(np.argmin(np.where(np.array(weights) > 0, curvatures, np.inf)))
-            if curvatures[at] - curvatures[worst] <= negligible:
+            if curvatures[at] - curvatures[worst] <= _NEGLIGIBLE * terms:
                 break
             moved = weights[worst] * self._best_share(
                 price, weights[worst] * (best - vertices[worst])
@@ -222,7 +222,7 @@ class _Change:
             solution = self._solved(price := np.array(weights) @ vertices)
         else:
             raise UnsolvedError("the greatest curvature of the optimal multipliers was not found")
-        if (is_far := np.abs(price) > _FAR / 100 * optimal.sizes).any() and gains.any():
+        if (is_far := np.abs(price) > _FAR / 100 * optimal.sizes).any() and is_endless:
             raise UnsolvedError(
                 f"the multipliers of {self._directions.linear.names(is_far)} are "
                 "unbounded, and where the linearized constraints lead, those part at second order"
