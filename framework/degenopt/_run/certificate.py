@@ -38,11 +38,11 @@ def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> li
     form, problem = iterate.form, iterate.form.original
     sizes = iterate.term_sizes + np.abs(iterate.values)
     sizes = np.where(sizes > 0, np.maximum(sizes, _FAINT * row_sizes(iterate.jacobian)), 1.0)
-    # A bound's size is the move that changes some constraint by its own, whatever the units.
+    # An active bound's size is the move that changes some constraint by its own, in any units.
     k = form.general
     rates = column_sizes(sparse.csr_array(sparse.diags_array(1 / sizes[:k]) @ iterate.jacobian[:k]))
     moves = 1 / np.where(rates > 0, rates, np.inf)[form.bound_variables]
-    sizes[k:] = np.maximum(sizes[k:], moves)
+    sizes[k:] = np.maximum(sizes[k:], moves * (iterate.values[k:] > -_CLOSE * sizes[k:]))
     weights = _evidence(iterate)
     if is_narrowed:
         weights = _vertex(iterate, weights, sizes, lp)

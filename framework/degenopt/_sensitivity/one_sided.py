@@ -1,5 +1,7 @@
 """The derivative along any direction: on which branches, and with which limits, it is taken."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from degenopt._arrays import Mask, Vector, largest
@@ -120,5 +122,7 @@ def _after_the_jump(directions: Directions, rates: Rates, slope: Vector) -> Foun
         return None
     there = model.of(linear.problem, run.constraint_multipliers, run.x)
     fall = model.here.objective - there.here.stated.objective * linear.objective_scale
-    found = _directions(there).along(rates)
-    return found if found.reason and abs(fall) <= _TILT**2 else None
+    with suppress(InputError):  # it was no tie, but a minimum of higher order
+        if abs(fall) <= _TILT**2 and (found := _directions(there).along(rates)).reason:
+            return found
+    return None
