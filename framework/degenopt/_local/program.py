@@ -11,11 +11,13 @@ import numpy as np
 from degenopt._arrays import Mask, Vector, entries, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
+from degenopt._lazy import once
 from degenopt._local.cone import Cone, Ray
 from degenopt._local.sharpened import Sharpened
 
 _REFINEMENTS = 30  # at most; two or three do unless rows are nearly dependent
-_ROUNDING = 1e-13  # a residual, or a change in the Hessian, beside its terms
+_ROUNDING = 1e-13  # a residual beside its terms
+_SETTLED = 1e-11  # a correction, or a change in the curvature, that is not worth another solve
 _ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program's data
 _PROXIMAL = 10.0  # times the flat curvature: a shift with which rounding moves no flat direction
 _SMOOTHINGS = 6  # solves with it, which leave of a generic vector only what is flat
@@ -58,9 +60,27 @@ class Face:
         if self.least and self.is_convex:
             cone.factorize(cone.held, _PROXIMAL * cone.flat)
 
-    def solve(self, slopes: Vector, changes: Vector) -> Solution | None:
+    def serves(self, at: Iterate, held: Mask) -> bool:
+        """Whether the rows are the same, and so is the curvature along a generic tangent."""
+        if not np.array_equal(held, self.cone.held):
+            return False
+        if at is self.cone.here or not entries(change := at.hessian - self.cone.here.hessian).any():
+            return True
+        if not self.is_convex:
+            return False
+        tangent = self._tangent
+        curvature = tangent.dot(self.cone.here.hessian @ tangent)
+        return bool(np.abs(tangent).dot(np.abs(change @ tangent)) <= _SETTLED * curvature)
+
+    @once
+    def _tangent(self) -> Vector:
+        form = self.cone.here.form
+        slopes = np.sqrt(self.cone.flat) * generic(form.n) * form.stated.rows.is_free
+        return self.cone.solve(slopes, np.zeros(form.rows))[0]
+
+    def solve(self, here: Iterate, slopes: Vector, changes: Vector) -> Solution | None:
         """One solution; None if the rows cannot all hold, or a flat direction has a slope."""
-        here, held = self.cone.here, self.cone.held
+        held = self.cone.held
         w, multipliers, top, bottom = 0 * slopes, 0 * changes, slopes, changes * held
         size = max(largest(slopes), largest(changes))
         stiffness = max(1.0, largest(entries(here.hessian)))
@@ -71,7 +91,8 @@ class Face:
             bottom = (here.jacobian @ w + changes) * held
             size = size if self.least else max(size, largest(w))
             error = max(largest(top) / stiffness, largest(bottom))
-            if error <= _ROUNDING * size and largest(step) <= _ACCURATE * size:
+            is_settled = largest(np.append(step, change)) <= _SETTLED * size
+            if error <= _ROUNDING * size or is_settled:
                 break
         terms = size + _ROUNDING / _ACCURATE * largest(multipliers)
         is_solved = largest(top) <= _ACCURATE * stiffness * terms
@@ -106,7 +127,7 @@ class Programs:
 
     def face(self, at: Iterate, held: Mask) -> Face:
         for face in (self.usual, self._latest):
-            if np.array_equal(held, face.cone.held) and _is_same(at, face.cone.here):
+            if face.serves(at, held):
                 return face
         self._latest = Face(self._model.cone_at(at, held))
         return self._latest
@@ -117,7 +138,7 @@ class Programs:
         if face.is_convex:
             found = self._on_face(at, slopes, changes, held, held)
             if found is None and (face.cone.loose.any()):
-                working = held | self._pressed_rows(face, slopes, changes)
+                working = held | self._pressed_rows(face, at, slopes, changes)
                 found = self._on_face(at, slopes, changes, held, working)
             if found is not None:
                 return found
@@ -142,15 +163,15 @@ class Programs:
     ) -> Solution | None:
         """Its solution, if the rows that are left out hold, and those that were added press."""
         face = self.face(at, working)
-        if not (face.is_convex and (found := face.solve(slopes, changes))):
+        if not (face.is_convex and (found := face.solve(at, slopes, changes))):
             return None
         size = max(largest(changes), largest(found.w), largest(slopes))
         signs = np.where(working, -found.multipliers, at.jacobian @ found.w + changes)
         return found if (signs[self._model.active & ~held] <= _ACCURATE * size).all() else None
 
-    def _pressed_rows(self, face: Face, slopes: Vector, changes: Vector) -> Mask:
+    def _pressed_rows(self, face: Face, here: Iterate, slopes: Vector, changes: Vector) -> Mask:
         """Those with a positive multiplier, by the QP backend."""
-        here, context, rows = face.cone.here, self._model.context, self._model.active.nonzero()[0]
+        context, rows = self._model.context, self._model.active.nonzero()[0]
         size, is_pressed = max(largest(changes), largest(slopes)), face.cone.held & False
         limits = here.jacobian[rows], changes[rows] / size, face.cone.held[rows]
         start = quadratic_at_zero(here.hessian, slopes / size, *limits)
@@ -176,9 +197,3 @@ class Programs:
         if any(largest(it.w - found[0].w) > 10 * _ACCURATE * size for it in found):
             raise UnsolvedError("the solution splits into several")
         return found[0]
-
-
-def _is_same(one: Iterate, other: Iterate) -> bool:
-    """Whether their Hessians are."""
-    ours, theirs = entries(one.hessian), entries(other.hessian)
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, _ROUNDING, 0.0)

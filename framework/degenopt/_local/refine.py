@@ -8,7 +8,16 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from degenopt._arrays import EPSILON, Matrix, Vector, generic, largest, row_sizes, scale_in_place
+from degenopt._arrays import (
+    EPSILON,
+    Matrix,
+    Vector,
+    entries,
+    generic,
+    largest,
+    row_sizes,
+    scale_in_place,
+)
 from degenopt._form.iterate import Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
@@ -171,8 +180,9 @@ def _sharpest(start: Iterate, radius: float, context: Context) -> Iterate:
 
 
 def _in_one_solve(start: Iterate) -> Iterate:
-    """Newton's step on the active rows alone, if that is all it takes. It spares a QP."""
-    if not _rounding(start) < (eta := residual(start)) <= _REFINED:
+    """Newton's step on the active rows, if that is all it takes. It spares a linear program's
+    vertex the degenerate QP, which is slow."""
+    if not _rounding(start) < (eta := residual(start)) <= _REFINED or entries(start.hessian).any():
         return start
     if not (step := LocalModel(start, eta**SLACK_EXPONENT, eta**MULTIPLIER_EXPONENT).newton_step()):
         return start

@@ -16,6 +16,7 @@ from degenopt._arrays import (
     scale_in_place,
 )
 from degenopt._form.iterate import Iterate
+from degenopt._form.kkt import Analysis
 from degenopt._form.rank import shortest_move
 from degenopt._lazy import once
 from degenopt._local.cone import Cone, own_system
@@ -246,16 +247,17 @@ class Sharpened(LocalModel):
         errors = _ERROR_IN_HESSIAN * magnitudes(here.hessian) + abs(nearby - here.hessian)
         roots = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         flat = np.fmin(roots * (errors @ (1 / roots)), self.flat)
-        cone = self._cone(here, held, flat, own_system(solver="feral"))
+        cone = self._cone(here, held, flat, own_system(analysis := Analysis(), "feral"))
         if cone.least or cone.is_cut_off:
             return None
         terms = np.abs(here.gradient) + magnitudes(here.transposed) @ np.abs(here.multipliers)
         slopes = self.here.lagrangian_gradient + EPSILON * terms * generic(terms.size)
         step, change = cone.solve(-slopes, -here.values * held)
         drift = here.moved(here.x + step, here.multipliers + change).hessian - here.hessian
-        for steps in (_KANTOROVICH, -_KANTOROVICH):
+        is_steady = (_KANTOROVICH * roots * (abs(drift) @ (1 / roots)) <= flat)[diagonal > 0].all()
+        for steps in () if is_steady else (_KANTOROVICH, -_KANTOROVICH):
             there = self.at(here.multipliers)
             there.hessian = here.form.stored(here.hessian + steps * drift)
-            if self._cone(there, held, flat, own_system(solver="feral")).least:
+            if self._cone(there, held, flat, own_system(analysis, "feral")).least:
                 return None
         return cone

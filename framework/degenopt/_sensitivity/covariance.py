@@ -43,7 +43,9 @@ def inverse_hessian(one_sided: OneSided, columns: Indices) -> Vector:
     )
     for at, column in enumerate(columns.tolist()):
         slopes = -1.0 * (np.arange(form.n) == column) * form.stated.rows.is_free
-        if is_tied[column] or not (found := face.solve(slopes, np.zeros(form.rows))):
+        if is_tied[column] or not (
+            found := face.solve(face.cone.here, slopes, np.zeros(form.rows))
+        ):
             if face.least is None:
                 raise InputError("no covariance: the active constraints are too ill-conditioned")
             raise InputError(

@@ -29,6 +29,7 @@ from degenopt._sensitivity.smoothness import (
 )
 
 _NEGLIGIBLE = 1e-7  # a change of a curvature, or of w, beside the direction's own size
+_CANCELLED = 1e-12  # what rounding leaves of a change that a slack takes up
 _HELD = 1e-10  # the rate of a slack that only the softness of the solve has left
 _FAR = 3e7  # along a ray of multipliers: where its curvature pins w, 1/_FAR is left of it
 _MOST_EXCHANGES = 200  # of weight between two vertices; they converge linearly
@@ -171,6 +172,21 @@ class _Change:
                 "nearby, or the solution moves like a root of the change"
             ) from None
         self.held: Mask = model.strong & ~(model.signed & (self.price <= 0))
+        self._hold_what_is_decided()
+
+    def _hold_what_is_decided(self) -> None:
+        """A row that is left, but whose rate the rest of its dependent set decides, is held at
+        that rate. The rows are then those of the factors that are kept."""
+        model, optimal = self._model, self._model.optimal
+        is_loose = (model.strong | model.weak) & ~self.held
+        widths = np.bincount(optimal.block_of_column, minlength=self.held.size)
+        is_alone = (widths == 1) & (np.bincount(optimal.block_of_row, is_loose, widths.size) == 1)
+        rows = np.flatnonzero(model.strong & is_loose & is_alone[optimal.block_of_row])
+        if rows.size:
+            weights = optimal.basis[rows].tocoo()
+            self._changes[rows[weights.row]] -= self._costs[weights.col] / weights.data
+            self._changes[np.abs(self._changes) <= _CANCELLED * self.size] = 0.0
+            self.held[rows] = True
 
     def pull(self, price: Vector) -> tuple[Vector, float]:
         """The terms of the curvature along (w, the data) that are linear in w, and constant."""
