@@ -47,7 +47,7 @@ def test_all_three_agree_with_the_least_curvature_on_a_cone(seed):
     if is_minimum:
         assert not sensitivity(problem, np.zeros(4)).jacobian.any()
     else:
-        with pytest.raises(InputError, match="needs a solution of this problem. The KKT"):
+        with pytest.raises(InputError, match=r"needs a solution of this problem\. The KKT"):
             sensitivity(problem, np.zeros(4))
 
 

@@ -146,7 +146,7 @@ def _nearby_solution(problem: Problem, x: Vector, y: Vector) -> Result | None:
 def _repeated_bounds(
     problem: Problem, x: Vector, sides: Indices
 ) -> Iterator[tuple[int, int, float]]:
-    """Each of these entries of (c, x) that rises and falls with one variable at a bound.
+    """Each row among these entries of (c, x) that rises and falls with one variable at a bound.
 
     It may do so through an equality between two variables, such as Pyomo adds to a pair.
     That variable's entry and its bound come with it.
@@ -162,16 +162,13 @@ def _repeated_bounds(
     for at in here.indptr[:-1][(counts == 2) & (lower == upper)].tolist():
         (j, k), ratio = here.indices[at : at + 2].tolist(), -here.data[at] * here.data[at + 1]
         aliases[j], aliases[k] = (k, ratio), (j, ratio)
-    for side in sides[counts[sides] == 1].tolist():
+    for side in sides[(sides < m) & (counts[sides] == 1)].tolist():
         column, slope = int(here.indices[at := here.indptr[side]]), here.data[at]
         slope *= 1.0 if np.isfinite(lower[side]) else -1.0
         other, ratio = aliases.get(column, (column, 1.0))
         for j, inward in ((column, slope), (other, slope * ratio)):
             bound = (lower if inward > 0 else upper)[m + j]
-            if (
-                side < m
-                and abs(x[j] - bound) <= DEFAULT_TOL
-                and problem.lower[j] < problem.upper[j]
-            ):
+            is_a_range = problem.lower[j] < problem.upper[j]
+            if is_a_range and abs(x[j] - bound) <= DEFAULT_TOL:
                 yield side, m + j, bound
                 break

@@ -11,13 +11,12 @@ from degenopt._form.iterate import is_level
 from degenopt._form.standard import Stated
 from degenopt._lazy import once
 from degenopt._model.accuracy import Thresholds
-from degenopt._model.noise import DEVIATIONS, noise, probe_direction
+from degenopt._model.noise import DEVIATIONS, noise_bound
 from degenopt._model.problem import Problem
 from degenopt._patterns import split_off_gradient
 
 DEFAULT_TOL = 1e-8
 ULPS = 4.0  # by how many units in its last place a computed x may miss the nearest double
-SPACINGS = 1e-14, 1e-11, 1e-8, 1e-5  # of the noise's table, relative to x: the least that shows it
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
@@ -150,13 +149,10 @@ class Conditions:
         """Measure what cancels inside the functions whose conditions fail, and add it."""
         problem, m, x = self.problem, self.problem.m, self.at.x
         violations, gaps = self.residuals()
-        direction = probe_direction(x, problem.lower, problem.upper, np.abs(x))
 
         def measured(function: Callable[[Evaluation], Vector], is_wanted: Mask) -> Vector:
-            def batch(points: list[Vector]) -> list[Vector]:
-                return [function(self._elsewhere(it)) for it in points]
-
-            return DEVIATIONS * noise(batch, x, direction, SPACINGS, is_wanted)
+            box = problem.lower, problem.upper
+            return noise_bound(lambda it: function(self._elsewhere(it)), x, box, is_wanted)
 
         if (is_failing := np.maximum(violations, gaps)[:m] > tol).any():
             self.noise = measured(lambda at: at.values[:m], is_failing)

@@ -7,11 +7,11 @@ import numpy as np
 from degenopt._arrays import EPSILON, Vector, generic, largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._lazy import once
-from degenopt._local.conditions import SPACINGS, ULPS, Conditions
+from degenopt._local.conditions import ULPS, Conditions
 from degenopt._local.cone import Ray
 from degenopt._local.given import FEW_VARIABLES, AsGiven
 from degenopt._local.sampled_hessian import step_by_values
-from degenopt._model.noise import DEVIATIONS, noise, probe_direction
+from degenopt._model.noise import DEVIATIONS, SPACINGS, noise_bound
 
 _FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
 
@@ -59,9 +59,8 @@ class Errors:
             hidden = 0.0 if (np.abs(move) <= allowed).all() else errors.dot(np.abs(move)) / 2
         if hidden > self.negligible:
             # One measurement can find no noise by chance, and much rests on this one.
-            beside = here.moved(
-                here.x + SPACINGS[0] * here.x * generic(here.x.size), here.multipliers
-            )
+            move = SPACINGS[0] * here.x * generic(here.x.size)
+            beside = here.moved(here.x + move, here.multipliers)
             hidden = min(hidden, self.rounding + max(self.noise, self.noise_at(beside)))
         return float(hidden / scale) if hidden > self.negligible else 0.0
 
@@ -108,11 +107,10 @@ class Errors:
 
     def noise_at(self, here: Iterate) -> float:
         """What cancels inside the Lagrangian."""
+
+        def lagrangian(x: Vector) -> Vector:
+            there = here.moved(x, here.multipliers)
+            return np.array([there.objective + here.multipliers.dot(there.values)])
+
         problem = here.form.problem
-
-        def batch(points: list[Vector]) -> list[Vector]:
-            moved = (here.moved(it, here.multipliers) for it in points)
-            return [np.array([it.objective + it.multipliers.dot(it.values)]) for it in moved]
-
-        direction = probe_direction(here.x, problem.lower, problem.upper, np.abs(here.x))
-        return DEVIATIONS * float(noise(batch, here.x, direction, SPACINGS)[0])
+        return float(noise_bound(lagrangian, here.x, (problem.lower, problem.upper))[0])

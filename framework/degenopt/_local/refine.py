@@ -187,11 +187,8 @@ def _in_one_solve(start: Iterate) -> Iterate:
     if not (step := LocalModel(start, eta**SLACK_EXPONENT, eta**MULTIPLIER_EXPONENT).newton_step()):
         return start
     trial = start.moved(start.x + step.direction, step.multipliers)
-    return (
-        trial
-        if residual(trial) <= _rounding(trial) and largest(step.direction) <= _REFINED
-        else start
-    )
+    is_done = residual(trial) <= _rounding(trial) and largest(step.direction) <= _REFINED
+    return trial if is_done else start
 
 
 def _rounding(iterate: Iterate) -> float:

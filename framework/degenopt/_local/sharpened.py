@@ -76,24 +76,21 @@ class Sharpened(LocalModel):
     """
 
     def __init__(self, point: Measured, context: Context, biactive: Pairs | None = None) -> None:
-        self.point, self.context, here, form = point, context, point.iterate, point.iterate.form
-        self.eta = eta = max(residual(here), EPSILON / 2 * largest(here.x))
+        self.context, here, form = context, point.iterate, point.iterate.form
+        eta = max(residual(here), EPSILON / 2 * largest(here.x))
         self.least_slack = max(eta**SLACK_EXPONENT, _LEAST_SLACK)
         self.least_multiplier = max(eta**MULTIPLIER_EXPONENT, _LEAST_MULTIPLIER)
         self.flat = max(_QUARTIC * eta ** (2 / 3), _LEAST_CURVATURE)
         errors = _ERROR_IN_GRADIENTS * eta, _DISTANCE_OVER_STEP * point.uncertainty
         self.accuracy = min(max(*errors, _LEAST_ERROR_IN_GRADIENTS), _COARSEST_RANK)
         here, is_slack = self._real_slacks(here)
-        super().__init__(
-            here, np.where(is_slack, 0, self.least_slack), self.least_multiplier, biactive
-        )
+        super().__init__(here, self.least_slack * ~is_slack, self.least_multiplier, biactive)
 
         problem, fixed = form.original, np.ones(form.fixed.size, bool)
         self.source: Indices = np.r_[form.source, problem.m + form.fixed]
         self.user_factors: Vector = np.r_[form.signed_factors, 1 / form.units[form.fixed]]
-        self.names = np.array(problem.constraint_names + problem.variable_names, object)[
-            self.source
-        ]
+        names = np.array(problem.constraint_names + problem.variable_names, object)
+        self.names = names[self.source]
         self.signed: Mask = np.r_[self.active & ~form.is_equality, ~fixed]
         is_active = np.r_[self.active, fixed]
         factors = np.r_[form.factor, fixed] * is_active
@@ -104,9 +101,7 @@ class Sharpened(LocalModel):
 
         counts = (np.abs(here.multipliers) > self.least_multiplier) | point.magnitudes.is_priced
         of_fixed = (here.user_multipliers[1] * form.units)[form.fixed] * abs(form.objective_scale)
-        self._multipliers = np.r_[
-            here.multipliers * (counts & self.active), np.nan_to_num(of_fixed)
-        ]
+        self._multipliers = np.r_[here.multipliers * counts * self.active, np.nan_to_num(of_fixed)]
         self.optimal = self.multiplier_set(dependence.basis(is_active.size))
         self.weak: Mask = self.signed & (self.optimal.center <= 0)
         self.strong: Mask = is_active & ~self.weak
@@ -217,9 +212,8 @@ class Sharpened(LocalModel):
     @once
     def _jacobian(self) -> Matrix:
         form = self.here.form
-        return form.stored(
-            scale_in_place(self.gradients[: form.rows], 1.0 * form.stated.rows.is_free)
-        )
+        rows = self.gradients[: form.rows]
+        return form.stored(scale_in_place(rows, 1.0 * form.stated.rows.is_free))
 
     def cone_at(self, at: Iterate, held: Mask | None = None, loose: Mask | None = None) -> Cone:
         """With the curvature of another iterate. By default the strong rows are held."""

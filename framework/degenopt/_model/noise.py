@@ -1,6 +1,6 @@
 """A function's noise, from what a cubic leaves of eight values (after Moré and Wild, 2011)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from degenopt._arrays import Mask, Vector, generic
 from degenopt._model.stencil import Batch
 
 DEVIATIONS = 3.0  # noise is seldom larger than so many times its estimate
+SPACINGS = 1e-14, 1e-11, 1e-8, 1e-5  # of its table, relative to x: the least that shows it
 _POINTS = 8  # in the table of values, as Moré and Wild (2011) advise
 _DEGREE = 3  # a cubic takes up the smooth part, and leaves four degrees of freedom
 _PLACES = np.arange(_POINTS) + generic(_POINTS, -1) / 4  # even spacing can hide a periodic noise
@@ -38,6 +39,17 @@ def noise(
         if not (np.isnan(found) & is_wanted).any():
             break
     return np.nan_to_num(_MARGIN * found, posinf=0.0)
+
+
+def noise_bound(
+    function: Callable[[Vector], Vector],
+    x: Vector,
+    box: tuple[Vector, Vector],
+    is_wanted: Mask | bool = True,
+) -> Vector:
+    """What the noise in each row seldom exceeds near x, for a function that is cheap to call."""
+    direction = probe_direction(x, *box, np.abs(x))
+    return DEVIATIONS * noise(lambda at: [*map(function, at)], x, direction, SPACINGS, is_wanted)
 
 
 def _is_erratic(table: Vector) -> Mask:

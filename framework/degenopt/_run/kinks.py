@@ -7,14 +7,13 @@ import numpy as np
 
 from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
 from degenopt._form.iterate import Iterate
-from degenopt._local.conditions import SPACINGS
-from degenopt._model.noise import noise, probe_direction
+from degenopt._model.noise import noise_bound
 
 _CLOSE = 1e-4  # a relative move between two iterates that zigzag
 _JUMP = 0.1  # the relative change in a function's slopes that may be a kink
 _WIDTHS = 2 * 4.0 ** np.arange(6)  # of second differences, in distances between the two iterates
 _LINEAR = 3.5, 6.0  # their growth from one width to the next at a kink; a smooth function's is 16
-_CLEAR = 10.0  # times the noise, which a second difference must exceed
+_CLEAR = 3.0  # times the noise's bound, which a second difference must exceed
 _SUSPECTS = 3  # jumps that are examined, the latest first
 _EDGE = 1e-6  # the relative move that looks for the edge of the functions' domain
 
@@ -48,16 +47,15 @@ def _has_a_kink(start: Iterate, move: Vector) -> Mask:
     """The rows whose second differences about the move's middle grow as their widths do."""
     middle, problem = start.x + move / 2, start.form.problem
 
-    def batch(points: list[Vector]) -> list[Vector]:
-        moved = (start.moved(it, start.multipliers) for it in points)
-        return [np.append(it.values, it.objective) for it in moved]
+    def values(x: Vector) -> Vector:
+        there = start.moved(x, start.multipliers)
+        return np.append(there.values, there.objective)
 
     room = np.minimum(middle - problem.lower, problem.upper - middle)
     move = move * (room > _WIDTHS[-1] * np.abs(move))  # or a bound would make a kink of its own
-    ahead, behind = (np.array(batch([middle + it * move for it in s * _WIDTHS])) for s in (1, -1))
-    second = ahead + behind - 2 * batch([middle])[0]
-    direction = probe_direction(middle, problem.lower, problem.upper, np.abs(middle))
-    errors = noise(batch, middle + _WIDTHS[-1] * move, direction, SPACINGS) + EPSILON * abs(ahead)
+    sums = np.array([values(middle + it * move) + values(middle - it * move) for it in _WIDTHS])
+    second, box = sums - 2 * values(middle), (problem.lower, problem.upper)
+    errors = noise_bound(values, middle + _WIDTHS[-1] * move, box) + EPSILON * np.abs(sums)
     growth, is_clear = second[1:] / second[:-1], (np.abs(second) > _CLEAR * errors)[:-1]
     is_linear = (_LINEAR[0] < growth) & (growth < _LINEAR[1]) & is_clear
     return np.asarray((is_linear[1:] & is_linear[:-1]).any(axis=0))

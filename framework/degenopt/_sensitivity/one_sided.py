@@ -14,7 +14,8 @@ from degenopt._local.sharpened import Sharpened
 from degenopt._model.problem import Problem
 from degenopt._model.tilted import tilted
 from degenopt._sensitivity.branches import Branches
-from degenopt._sensitivity.direction import Directions, Found, InfeasibleError, JumpError
+from degenopt._sensitivity.change import InfeasibleError
+from degenopt._sensitivity.direction import Directions, Found, JumpError
 from degenopt._sensitivity.linearization import Rates
 from degenopt._solve import solve
 

@@ -65,18 +65,15 @@ def require_flat_rows_hold(linear: Linearization, rates: Rates, w: Vector, size:
     is_flat = (model.strong | model.weak) & (row_sizes(model.gradients) == 0)
     if not (size and is_flat.any()):
         return
-    step, limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=0 * rates.parameters))
-    if rates.parameters.any():
-        rows = [
-            linear.after(it * w, it * rates.parameters, 0 * limits[0])[0][:-1] for it in (0.0, step)
-        ]
-    else:
-        points = (
-            np.clip(linear.x + it * w * linear.units, problem.lower, problem.upper)
-            for it in (0, step)
-        )
-        rows = [np.r_[problem.constraints(x), x][model.source] * model.user_factors for x in points]
-    moved = rows[1] - rows[0] + step * limits[0]
+    step, of_limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=np.zeros(0)))[0]
+
+    def rows(length: float) -> Vector:
+        if rates.parameters.any():
+            return linear.after(length * w, length * rates.parameters, 0 * of_limits)[0][:-1]
+        x = np.clip(linear.x + length * w * linear.units, problem.lower, problem.upper)
+        return np.asarray(np.append(problem.constraints(x), x)[model.source] * model.user_factors)
+
+    moved = rows(step) - rows(0.0) + step * of_limits
     is_violated = is_flat & (np.where(model.signed, moved, np.abs(moved)) > _FAR_STEP**4)
     if is_violated.any():
         raise InputError(
@@ -92,6 +89,4 @@ def require_same_cost(
     if parameters.any():
         here, there = (linear.after(it * flat, 0 * parameters, price)[1] for it in (0, _FAR_STEP))
         if abs((there - here)[flat.size :].dot(parameters)) > _FAR_STEP**4 * size:
-            raise InputError(
-                "no derivative: the solution is not isolated, and this change moves it"
-            )
+            raise InputError("no derivative: the solution is not isolated, and this makes it jump")

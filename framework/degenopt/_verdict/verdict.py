@@ -1,4 +1,4 @@
-"""`check_optimality`: the one rule by which every answer is judged."""
+"""The one rule by which every answer is judged."""
 
 import math
 from typing import SupportsIndex
@@ -13,9 +13,9 @@ from degenopt._local.given import AsGiven
 from degenopt._verdict.refutation import Better, Search
 
 _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothing
+_MOST_HIDDEN = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
 _SAME = 1.05  # a ratio that two digits hardly show
 _UNCONFIRMED = "The point is unconfirmed:"
-_MOST_HIDDEN = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
 
 
 @frozen(eq=False, slots=False)
@@ -73,10 +73,8 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
         violations, gaps = conditions.residuals()
         fault = "violation of" if largest(violations) >= error else "optimality condition for"
         name = _name(conditions, np.maximum(violations, gaps).argmax())
-        return (
-            error,
-            f"The KKT error is {error:.2g}, in the {fault} {name}{_left_out(conditions, error)}.",
-        )
+        aside = _left_out(conditions, error)
+        return error, f"The KKT error is {error:.2g}, in the {fault} {name}{aside}."
     if share := largest(shares := conditions.relative_violations(tol, tol)):
         name = _name(conditions, shares.argmax())
         return share, f"{name} is violated by {share:.2g} of its own terms."
