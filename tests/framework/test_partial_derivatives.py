@@ -198,3 +198,12 @@ def test_a_variable_at_its_bound_gets_no_silent_error_of_zero():
     with pytest.warns(UserWarning, match=r"holds x\[1\], so the variance comes out as 0"):
         whole = found.covariance(variance=1)
     assert whole == near([[1 / np.sum(DESIGN[:, 0] ** 2), 0], [0, 0]])
+
+
+def test_no_covariance_where_it_depends_on_which_dependent_row_takes_the_load():
+    """The curvature in y is anywhere between 2 and 4."""
+    found = at_solution(
+        lambda x: x[0], [1, 1], constraints=lambda x: [x[1] ** 2 - x[0], 2 * x[1] ** 2 - x[0]]
+    )
+    with pytest.raises(InputError, match=r"depends on the multipliers of c\[0\], c\[1\]"):
+        found.covariance(1)

@@ -51,6 +51,7 @@ _STRETCH = 25  # iterations between two looks along the way that the iterates ar
 _LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
+_ESTIMATES = 4  # tries for smaller multipliers in one run
 _LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
@@ -79,7 +80,7 @@ class Driver:
         self._examiner = Examiner(start, context, self._incumbents)
         self._solution: Judged | None = None
         self._solved_at, self._has_been_feasible = 0, False
-        self._lowest_refuted, self._returns = math.inf, 0
+        self._lowest_refuted, self._returns, self._estimates = math.inf, 0, 0
         self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
 
     def run(self) -> Result:
@@ -217,7 +218,10 @@ class Driver:
         if judged.verdict.is_optimal:
             return self._after_success(judged)
         if (onward := judged.onward) is None:
-            return None
+            # The rounding of huge multipliers may be all that leaves the point unconfirmed.
+            return (
+                self._if_estimated(judged) if judged.conditions.error <= self._context.tol else None
+            )
         is_far = not is_nearby(onward.iterate, judged.iterate)
         is_elsewhere = onward.phase == "branch"  # its first step is short, but not its last
         if self._context.local and (is_far or is_elsewhere):
@@ -236,12 +240,17 @@ class Driver:
             self._solution = judged
         if earlier is None:
             self._solved_at = len(self._history)
-            # The products' multipliers are huge by nature, wherever a pair is nearly biactive.
-            if not self._problem.pairs and (
-                smaller := with_smaller_multipliers(judged.iterate, self._context)
-            ):
-                return partial(self._own_move, Move(smaller, "estimate", math.nan))
+            if state := self._if_estimated(judged):
+                return state
         return Status.OPTIMAL if shortfall <= 1 else None
+
+    def _if_estimated(self, judged: Judged) -> "State | None":
+        """Go on with far smaller multipliers if such will do. Products need huge ones."""
+        if self._problem.pairs or self._estimates >= _ESTIMATES:
+            return None
+        self._estimates += 1
+        smaller = with_smaller_multipliers(judged.iterate, self._context)
+        return partial(self._own_move, Move(smaller, "estimate", math.nan)) if smaller else None
 
     def _shortfall(self, solution: Judged) -> float:
         """The factor by which a solution's errors, with no allowance, are still too large."""
