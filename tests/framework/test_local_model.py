@@ -210,3 +210,12 @@ def test_a_functions_own_exception_passes_through_diagnose(kind):
 
     with pytest.raises(kind, match="no table"):
         diagnose(Problem(objective, [1.0]), [6.0])
+
+
+@pytest.mark.parametrize(
+    ("objective", "n", "lower", "least"),
+    [(lambda x: x[0] * x[1] * (x[0] - x[1]), 2, 0, -0.25), (np.prod, 4, -1, -1)],
+)
+def test_a_start_at_which_only_higher_terms_fall(objective, n, lower, least):
+    problem = from_numpy(objective, np.zeros(n), lower=lower, upper=1)
+    assert solve(problem).objective == pytest.approx(least)

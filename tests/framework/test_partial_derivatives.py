@@ -207,3 +207,28 @@ def test_no_covariance_where_it_depends_on_which_dependent_row_takes_the_load():
     )
     with pytest.raises(InputError, match=r"depends on the multipliers of c\[0\], c\[1\]"):
         found.covariance(1)
+
+
+def test_a_variable_whose_rate_differs_among_the_solutions():
+    """y = p·x is 0 in all of them, but its rate is x."""
+    found = at_solution(
+        lambda x, p: x[2],
+        [0.3, 0, 1],
+        parameters=0.0,
+        constraints=lambda x, p: [x[1] - p * x[0]],
+        constraint_lower=0,
+        lower=[0, -5, 0],
+        upper=1,
+    )
+    assert found.along(1, partial=True).x == near([NAN, NAN, 0])
+
+
+def test_a_large_cost_elsewhere_does_not_hide_that_a_tie_is_broken():
+    found = at_solution(
+        lambda x, p: (1 + p) * x[0] + x[1] + (1 + 1e7 * p) * x[2],
+        [0.5, 0.5, 1],
+        parameters=0.0,
+        constraints=lambda x, p: [1 - x[0] - x[1]],
+        lower=[0, 0, 1],
+    )
+    assert found.along(1, partial=True).objective == pytest.approx(1e7, abs=1e-3)

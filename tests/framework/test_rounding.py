@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from degenopt import Problem, check_optimality, from_numpy, minimize, sensitivity, solve
+from degenopt import Problem, check_optimality, diagnose, from_numpy, minimize, sensitivity, solve
 
 seeds = st.integers(0, 10_000)
 
@@ -146,3 +146,39 @@ def test_a_true_kink_is_still_named():
     found = minimize(lambda x: 100 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1])
     assert not found.success
     assert "kink" in found.message
+
+
+def test_noise_at_a_short_step_does_not_end_the_search():
+    """The data are exact, so the least is 0. The prefactor is 10¹³, and the slopes are tiny."""
+    kelvin = np.linspace(300, 340, 15)
+
+    def rate(x):
+        return x[0] * np.exp(-x[1] / 8.314 / kelvin)
+
+    data = rate([1e13, 1e5])
+    result = solve(from_numpy(lambda x: np.sum((rate(x) - data) ** 2), [1e12, 9e4]))
+    assert result.x == pytest.approx([1e13, 1e5], rel=1e-4)
+
+
+def test_a_far_minimum_is_not_unbounded():
+    result = solve(from_numpy(lambda x: (x[0] / 6e23 - 1) ** 2 - 1, [1.0]))
+    assert (result.status, result.x[0]) == ("optimal", pytest.approx(6e23))
+
+
+def test_the_end_of_a_ray_is_diagnosed_as_no_solution():
+    problem = from_numpy(lambda x: (x[1] - x[0]) ** 2 - x[0], [0, 1])
+    assert "unbounded" in diagnose(problem, solve(problem)).message
+
+
+def test_multipliers_whose_rounding_leaves_a_point_unconfirmed_are_replaced():
+    """The two rows are one, so any multipliers that add up to 0 fit. All of the line is optimal."""
+    problem = from_numpy(
+        lambda x: (x[0] - x[1]) ** 2,
+        [3e3, 3e3],
+        constraints=lambda x: [x[0] - x[1]] * 2,
+        constraint_lower=0,
+    )
+    assert not check_optimality(problem, problem.x0, [1e13, -1e13])
+    result = solve(problem, multipliers=[1e13, -1e13])
+    assert result.success
+    assert np.abs(result.constraint_multipliers).max() < 1

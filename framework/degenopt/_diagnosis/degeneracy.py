@@ -66,6 +66,7 @@ class Degeneracy:
         blocks, entries = model.optimal.block_of_row, branch.biactive_entries if branch else -1
         is_branched = np.isin(blocks, blocks[np.isin(model.source, entries)])
         self.unpriced = self._sides | set(model.names[is_branched | model.without_multipliers])
+        self.unpriced |= set(branch.zero if branch else ())
         if branch is not None:
             found[-1] = branch.second_order(found[-1], model.sides.shape[1])
         self.findings = {it.condition: it for it in found}

@@ -174,7 +174,9 @@ def _verdict(place: Place, degeneracy: Degeneracy) -> str:
         return f"This point is not optimal; the report is on a far KKT point. {degeneracy.verdict}"
     if place.refutation is None:
         return degeneracy.verdict
-    return f"Not a local solution. {place.refutation.message}"
+    return (
+        "Not a local solution. " * (place.refutation.better is not None) + place.refutation.message
+    )
 
 
 def _classification(degeneracy: Degeneracy) -> dict[str, Any]:

@@ -68,7 +68,7 @@ class Place:
             with_good_multipliers(measured(start, self.x).iterate, context), self.x
         )
         self.distance = distance(self.point.iterate, self.x)
-        if not may_refine:
+        if not may_refine or self.status is Status.UNBOUNDED:
             return
         y = (
             multipliers
@@ -95,11 +95,15 @@ class Place:
     def _stands(self, problem: Problem, nearby: Measured) -> bool:
         """Whether a refined point is a KKT point by the solver's own rule, or a run goes on to one.
 
-        If it is no minimizer, the verdict that says so is kept.
+        If it is no minimizer, or is not confirmed as one, the verdict that says so is kept.
         """
         x, y = nearby.iterate.user_point, nearby.iterate.user_multipliers[0]
         verdict = check_optimality(problem, x, y)
-        if verdict.better is not None and distance(nearby.iterate, verdict.better) > _SAME_POINT:
+        is_unconfirmed = not verdict and verdict.better is None and verdict.kkt_error <= DEFAULT_TOL
+        is_refuted = (
+            verdict.better is not None and distance(nearby.iterate, verdict.better) > _SAME_POINT
+        )
+        if is_refuted or is_unconfirmed:
             self.refutation = verdict
         if verdict.kkt_error <= DEFAULT_TOL or not nearby.iterate.violation.any():
             return True

@@ -82,7 +82,8 @@ class Structure:
         if (columns := self.underdetermined) and (self.overdetermined or not self.has_objective):
             rows = self.underdetermined_equalities
             headline = (
-                f"Under-determined: {counted(len(columns), 'variable')} have only "
+                f"Under-determined: {counted(len(columns), 'variable')} "
+                f"{'has' if len(columns) == 1 else 'have'} only "
                 f"{counted(len(rows), 'equality')} between them, and the model has "
                 f"{self._freedom()} and no objective. Fix {len(columns) - len(rows)} of them, "
                 f"such as {columns[0]}, or add as many equalities."
@@ -108,12 +109,13 @@ def _patterns(problem: Problem, x: Vector) -> tuple[sparse.csr_array, Mask]:
     """Which variables each constraint has, and which the objective has."""
     jacobian, gradient = problem.sparsity(), np.zeros(problem.n, bool)
     found = sparse.csr_array((problem.m, problem.n))
-    for seed, move in enumerate((0.0, *_MOVES)):
-        at = nudged(problem, x, move, seed) if move else inside(problem, x, 0.0)
-        with domain_errors():
+    points = inside(problem, x, 0.0), *(nudged(problem, x, it, k) for k, it in enumerate(_MOVES, 1))
+    for at in (*points, inside(problem, problem.x0, 0.0)):  # far out, a slope may underflow
+        with domain_errors() as errors:
             gradient |= problem.gradient(at) != 0
             if jacobian is None:
                 found += sparse.csr_array(problem.jacobian(at) != 0)
+        gradient |= bool(errors)  # nothing is then known to be missing
     return sparse.csr_array(found if jacobian is None else jacobian, dtype=float), gradient
 
 

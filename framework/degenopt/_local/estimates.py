@@ -13,7 +13,7 @@ from degenopt._method.context import Context
 _WEIGHTS = 1e-8, 1e-11, 1e-14, 1e-17  # beside the squares of the Jacobian's singular values
 _LEAST_MISFIT = 1e-13  # relative; no estimate improves on it
 _FITS = 1e-6  # a KKT error, a violation or a slack that another solver would have accepted
-_HUGE_MULTIPLIER = 1e6  # relative to ∇φ
+HUGE_MULTIPLIER = 1e6  # relative to ∇φ
 _SMALLER_SHARE = 1e-3  # of its terms, that an estimate may have if it is to replace it
 _DOUBTFUL = _FITS / EPSILON  # terms whose rounding could hide a KKT error that matters
 _BALANCED = 1e-4  # the share of ∇φ that multipliers may leave at what passes for a solution
@@ -71,10 +71,8 @@ def _misfit(iterate: Iterate) -> float:
     return max(largest(iterate.lagrangian_gradient), largest(gaps))
 
 
-def with_smaller_multipliers(
-    solution: Iterate, context: Context, huge: float = _HUGE_MULTIPLIER
-) -> Iterate | None:
-    """The point with far smaller multipliers, if its own are huge without need.
+def with_smaller_multipliers(solution: Iterate, context: Context, huge: float) -> Iterate | None:
+    """The point with far smaller multipliers, if its own are over `huge` times ∇φ without need.
 
     That happens with opposed inequalities. L_z is then mere rounding error, which may be zero.
     """

@@ -4,7 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Mask, Vector, dense, entries, largest, magnitudes, nonzeros
+from degenopt._arrays import (
+    EPSILON,
+    Mask,
+    Vector,
+    dense,
+    entries,
+    generic,
+    largest,
+    magnitudes,
+    nonzeros,
+)
 from degenopt._form.iterate import Iterate
 from degenopt._form.newton import DROPPED, NewtonSystem
 from degenopt._form.standard import StandardForm
@@ -19,6 +29,7 @@ from degenopt._patterns import Pattern
 
 _FLAT_IF_SAMPLED = 1e-4  # a curvature that the error of a difference can explain
 FEW_VARIABLES = 20  # up to so many, flat directions are cheap enough to try without a suspicion
+_MIXTURES = 12  # of the flat variables, that are tried where the objective has no slope either
 _MOST_UNRESOLVED = 6  # directions; measuring k of them takes k²/2 evaluations in each round
 _CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
 _VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
@@ -143,9 +154,14 @@ class AsGiven(LocalModel):
             return
         is_flat = np.abs(dense(here.hessian)).max(axis=0) <= cone.flat
         is_flat[here.form.fixed] = False
-        for axis in np.eye(here.x.size)[is_flat]:
-            if self.keeps_to(axis, held):
-                yield from (Ray(way, held, here.multipliers) for way in (axis, -axis))
+        directions = list(np.eye(here.x.size)[is_flat])
+        if not largest(here.gradient):  # as at a start of 0, where the terms are products
+            directions += [
+                generic(is_flat.size, k * is_flat.size) * is_flat for k in range(_MIXTURES)
+            ]
+        for direction in directions:
+            if self.keeps_to(direction, held):
+                yield from (Ray(way, held, here.multipliers) for way in (direction, -direction))
 
 
 def _curvatures(conditions: Conditions) -> Derivatives | None:

@@ -46,7 +46,7 @@ class NoMinimumError(UnsolvedError):
 
 
 class Face:
-    """The program with the cone's held rows alone, factorized.
+    """The program with the cone's held rows alone, factorized. x is known to `accuracy`.
 
     Attributes
     ----------
@@ -54,8 +54,9 @@ class Face:
         A ray whose curvature is flat or negative, if there is one.
     """
 
-    def __init__(self, cone: Cone) -> None:
+    def __init__(self, cone: Cone, accuracy: float) -> None:
         self.cone, self.least = cone, cone.least
+        self._allowed = accuracy if self.least else _ACCURATE  # any true slope breaks a tie
         self.is_convex = not (cone.is_cut_off or (self.least and self.least.is_negative))
         if self.least and self.is_convex:
             cone.factorize(cone.held, _PROXIMAL * cone.flat)
@@ -94,8 +95,8 @@ class Face:
             is_settled = largest(np.append(step, change)) <= _SETTLED * size
             if error <= _ROUNDING * size or is_settled:
                 break
-        terms = size + _ROUNDING / _ACCURATE * largest(multipliers)
-        is_solved = largest(top) <= _ACCURATE * stiffness * terms
+        terms = size + _ROUNDING / self._allowed * largest(multipliers)
+        is_solved = largest(top) <= self._allowed * stiffness * terms
         return (
             Solution(w, multipliers) if is_solved and largest(bottom) <= _ACCURATE * size else None
         )
@@ -122,14 +123,14 @@ class Programs:
     """Those at one point. The factors of the usual face are kept, and so are the latest."""
 
     def __init__(self, model: Sharpened) -> None:
-        self._model, self.usual = model, Face(model.cone)
+        self._model, self.usual = model, Face(model.cone, model.accuracy)
         self._latest = self.usual
 
     def face(self, at: Iterate, held: Mask) -> Face:
         for face in (self.usual, self._latest):
             if face.serves(at, held):
                 return face
-        self._latest = Face(self._model.cone_at(at, held))
+        self._latest = Face(self._model.cone_at(at, held), self._model.accuracy)
         return self._latest
 
     def solve(self, at: Iterate, slopes: Vector, changes: Vector, held: Mask) -> Solution:

@@ -29,7 +29,7 @@ from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate, forget_derivatives
 from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
-from degenopt._local.estimates import with_smaller_multipliers
+from degenopt._local.estimates import HUGE_MULTIPLIER, with_smaller_multipliers
 from degenopt._method.context import Context
 from degenopt._model.tilted import tilted
 from degenopt._run import rays
@@ -219,9 +219,8 @@ class Driver:
             return self._after_success(judged)
         if (onward := judged.onward) is None:
             # The rounding of huge multipliers may be all that leaves the point unconfirmed.
-            return (
-                self._if_estimated(judged) if judged.conditions.error <= self._context.tol else None
-            )
+            is_unconfirmed = judged.conditions.error <= self._context.tol
+            return self._if_estimated(judged, 0.0) if is_unconfirmed else None
         is_far = not is_nearby(onward.iterate, judged.iterate)
         is_elsewhere = onward.phase == "branch"  # its first step is short, but not its last
         if self._context.local and (is_far or is_elsewhere):
@@ -240,16 +239,16 @@ class Driver:
             self._solution = judged
         if earlier is None:
             self._solved_at = len(self._history)
-            if state := self._if_estimated(judged):
+            if state := self._if_estimated(judged, HUGE_MULTIPLIER):
                 return state
         return Status.OPTIMAL if shortfall <= 1 else None
 
-    def _if_estimated(self, judged: Judged) -> "State | None":
+    def _if_estimated(self, judged: Judged, huge: float) -> "State | None":
         """Go on with far smaller multipliers if such will do. Products need huge ones."""
         if self._problem.pairs or self._estimates >= _ESTIMATES:
             return None
         self._estimates += 1
-        smaller = with_smaller_multipliers(judged.iterate, self._context)
+        smaller = with_smaller_multipliers(judged.iterate, self._context, huge)
         return partial(self._own_move, Move(smaller, "estimate", math.nan)) if smaller else None
 
     def _shortfall(self, solution: Judged) -> float:
@@ -305,8 +304,6 @@ class Driver:
         point = self._last if is_evidence else self._incumbents.answer
         judged = self._solution or self._examiner.judge(point)
         iterate, verdict = judged.iterate, judged.verdict
-        if verdict and status is Status.UNBOUNDED:  # the values on the way there say otherwise
-            verdict = evolve(verdict, is_optimal=False, stationarity=None)
         if verdict:
             status = Status.OPTIMAL
         elif context.budget.is_spent:  # the functions have turned NaN

@@ -48,10 +48,11 @@ def inverse_hessian(one_sided: OneSided, columns: Indices) -> Vector:
         ):
             if face.least is None:
                 raise InputError("no covariance: the active constraints are too ill-conditioned")
-            raise InputError(
-                f"no covariance: {directions.not_isolated(face.least.direction)}. If the data do "
-                "determine these, rounding hides it: centre the data, as t − 2000 does for years"
-            )
+            advice = "rounding hides it: centre the data, as t − 2000 does for years"
+            if not (form.original.has_hessian and form.original.accuracy.is_exact):
+                advice = "finite differences hide it: give exact derivatives, as `from_numpy` does"
+            cause = directions.not_isolated(face.least.direction)
+            raise InputError(f"no covariance: {cause}. If the data do determine these, {advice}")
         w = found.w * (is_free & is_free[column])
         pulls, least = np.pad(found.multipliers, (0, form.fixed.size)), _NEGLIGIBLE * largest(w)
         is_moved = np.where(

@@ -17,6 +17,7 @@ from degenopt._sensitivity.smoothness import (
     require_flat_rows_hold,
     require_same_cost,
     require_smooth,
+    unsteady_rates,
 )
 
 _HELD = 1e-10  # the rate of a slack that only the softness of the solve has left
@@ -72,6 +73,8 @@ class Directions:
                 + self.not_isolated(flat.direction)
             )
             error.slope = change.pull(change.price)[0] / linear.units / linear.objective_scale
+            if self.programs.usual.least:
+                error.slope *= self.programs.usual.tied_variables()
             raise error from None
         except UnsolvedError as doubt:
             loose = (model.strong | model.weak) & ~change.held
@@ -97,6 +100,7 @@ class Directions:
             face = self.programs.face(at, change.held[: form.rows])
             face = face if face.least else self.programs.usual
             x[face.tied_variables()] = np.nan
+            x[unsteady_rates(linear, face, w, rates.parameters, price, size)] = np.nan
             reason = self.not_isolated(face.flat_direction())
         objective = linear.objective_change(rates.parameters) + change.price.dot(change.of_rows)
 

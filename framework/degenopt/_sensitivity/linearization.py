@@ -10,6 +10,7 @@ from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
 from degenopt._lazy import once
 from degenopt._local.sharpened import Sharpened
+from degenopt._model.lifted import Functions
 
 _PROBE = 1e-3  # the move, in natural units, over which the change of a slope is measured
 
@@ -67,11 +68,16 @@ class Linearization:
 
     def after(self, w: Vector, parameters: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
         """After a move: the rows and the objective; and L's gradient in x and the parameters."""
-        functions = self.problem.lifted.functions
-        point = np.r_[self.x + w * self.units, self.problem.parameters + parameters]
-        rows = self._weights @ functions.constraints(point)
+        functions: Functions = self.problem
+        point, weights = self.x + w * self.units, self._multiples(self.problem.m)
+        if self.problem.parameters.size:
+            functions, weights = self.problem.lifted.functions, self._weights
+            point = np.r_[point, self.problem.parameters + parameters]
+        else:
+            point = np.clip(point, self.problem.lower, self.problem.upper)
+        rows = weights @ functions.constraints(point)
         rows += (self.model.source >= self.problem.m) * (self.model.gradients @ w)
-        pull = (multipliers @ self._weights) @ functions.jacobian(point)
+        pull = (multipliers @ weights) @ functions.jacobian(point)
         slopes = self.objective_scale * functions.gradient(point) + pull
         slopes[: w.size] *= self.units
         return np.r_[rows, self.objective_scale * functions.objective(point)], slopes
@@ -105,16 +111,19 @@ class Linearization:
     @once
     def _weights(self) -> sparse.csr_array:
         """The active rows as multiples of the lifted functions: c, less the limits that move."""
-        source, shape = self.model.source, (self._factors.size, self._jacobian.shape[0])
-
-        def multiples(columns: Indices) -> sparse.csr_array:
-            rows = np.flatnonzero((columns >= 0) & (self._factors != 0))
-            return sparse.csr_array((self._factors[rows], (rows, columns[rows])), shape=shape)
-
-        weights = multiples(np.where(source < self.problem.m, source, -1))
+        weights = self._multiples(count := self._jacobian.shape[0])
         if (limit_rows := self._limit_rows) is None:
             return weights
-        return weights - multiples(limit_rows[1 * (self._factors > 0), source])
+        return weights - self._multiples(
+            count, limit_rows[1 * (self._factors > 0), self.model.source]
+        )
+
+    def _multiples(self, count: int, columns: Indices | None = None) -> sparse.csr_array:
+        """Each active row as a multiple of one of so many functions, by default those of c."""
+        source = self.model.source
+        columns = np.where(source < self.problem.m, source, -1) if columns is None else columns
+        rows = np.flatnonzero((columns >= 0) & (self._factors != 0))
+        return sparse.csr_array((self._factors[rows], (rows, columns[rows])), (source.size, count))
 
     @once
     def _by_parameters(self) -> tuple[sparse.csc_array, Vector]:

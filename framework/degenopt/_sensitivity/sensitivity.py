@@ -231,8 +231,8 @@ class Sensitivity:
         columns = np.arange(problem.n)
         if variables is not None:
             columns = places_of("variable", variables, problem.variable_names, problem)
-        factor = self._covariance_factor(variance, observations)
         with np.errstate(all="ignore"):
+            factor = self._covariance_factor(variance, observations)
             return factor * inverse_hessian(self._one_sided, columns)
 
     def _covariance_factor(self, variance: float | None, observations: int | None) -> float:

@@ -6,8 +6,9 @@ the derivative. What the prediction misses there must shrink faster than the way
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, largest, row_sizes
+from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
 from degenopt._errors import InputError
+from degenopt._local.program import Face
 from degenopt._sensitivity.linearization import Linearization, Rates
 
 _STEP = 1e-4  # in natural units, and relative to a parameter
@@ -15,6 +16,7 @@ _SHORTER = 16.0  # by this a smooth function's miss falls, for each unit of the 
 _NEGLIGIBLE_MISS = 1e-3  # beside the direction's size
 _ROUNDING_UNITS = 1e3  # that a function's terms may leave in its value
 _FAR_STEP = 1e-2  # at which a cubic term is clear of rounding, and of the error in x
+_SHORT_STEP = 1e-6  # a difference over it has errors that are 100 times less than this
 
 
 def require_smooth(
@@ -61,19 +63,16 @@ def require_smooth(
 
 def require_flat_rows_hold(linear: Linearization, rates: Rates, w: Vector, size: float) -> None:
     """A row whose gradient vanishes, as that of x³ ≤ 0 does, restricts no linearization."""
-    model, problem = linear.model, linear.problem
+    model = linear.model
     is_flat = (model.strong | model.weak) & (row_sizes(model.gradients) == 0)
     if not (size and is_flat.any()):
         return
     step, of_limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=np.zeros(0)))[0]
 
-    def rows(length: float) -> Vector:
-        if rates.parameters.any():
-            return linear.after(length * w, length * rates.parameters, 0 * of_limits)[0][:-1]
-        x = np.clip(linear.x + length * w * linear.units, problem.lower, problem.upper)
-        return np.asarray(np.append(problem.constraints(x), x)[model.source] * model.user_factors)
-
-    moved = rows(step) - rows(0.0) + step * of_limits
+    here, there = (
+        linear.after(it * w, it * rates.parameters, 0 * of_limits)[0] for it in (0, step)
+    )
+    moved = (there - here)[:-1] + step * of_limits
     is_violated = is_flat & (np.where(model.signed, moved, np.abs(moved)) > _FAR_STEP**4)
     if is_violated.any():
         raise InputError(
@@ -90,3 +89,21 @@ def require_same_cost(
         here, there = (linear.after(it * flat, 0 * parameters, price)[1] for it in (0, _FAR_STEP))
         if abs((there - here)[flat.size :].dot(parameters)) > _FAR_STEP**4 * size:
             raise InputError("no derivative: the solution is not isolated, and this makes it jump")
+
+
+def unsteady_rates(
+    linear: Linearization, face: Face, w: Vector, parameters: Vector, price: Vector, size: float
+) -> Mask:
+    """The variables whose rates differ among the solutions, as y's do for y = p·x with x free."""
+    step, n, rows = _SHORT_STEP / (size or 1.0), w.size, face.cone.held.size
+
+    def residual_rates(start: Vector) -> Vector:
+        ends = (linear.after(start + it * w, it * parameters, price) for it in (0, step))
+        here, there = (np.append(slopes[:n], values[:rows]) for values, slopes in ends)
+        return np.asarray((there - here) / step)
+
+    top, bottom = np.split(
+        residual_rates(_FAR_STEP * face.flat_direction()) - residual_rates(0 * w), [n]
+    )
+    free = face.cone.here.form.stated.rows.is_free
+    return np.abs(face.cone.solve(top * free, bottom * face.cone.held)[0]) > _SHORT_STEP * size

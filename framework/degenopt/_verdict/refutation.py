@@ -200,6 +200,8 @@ class Search:
                 + noise
                 + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
             )
+            if is_newtons and length < 1 and rise > lowest + rounding:
+                rounding += self.errors.noise  # short of the full step, a rise may be just that
             if not -math.inf < rise <= lowest + rounding:
                 if is_newtons and last is here.x and self._size(move, self._tol) > _GROWTH:
                     length /= _GROWTH  # the step may only have been too long

@@ -59,7 +59,7 @@ def judge(
         if better := (search := Search(conditions, model, tol)).better_point():
             objection = refuted(conditions, better)
         elif search.errors.is_undecided and (hidden := search.errors.hidden_fall()):
-            error, objection = _of_the_slopes(conditions, search.errors.of_slopes, hidden)
+            objection = _of_the_slopes(conditions, search.errors.of_slopes, hidden)
     message, z = objection or _confirmation(conditions, tol), conditions.bound_multipliers(tol)
     refuting = better and better.iterate.user_point
     return Verdict(not objection, message, error, conditions.y, z, refuting), better
@@ -102,10 +102,10 @@ def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tup
     return conditions.error, ""
 
 
-def _of_the_slopes(conditions: Conditions, errors: Vector, hidden: float) -> tuple[float, str]:
+def _of_the_slopes(conditions: Conditions, errors: Vector, hidden: float) -> str:
     """Their errors are no excuse, since they can hide such a fall in the objective."""
     name = conditions.problem.variable_names[errors.argmax()]
-    return max(conditions.error, largest(conditions.residuals(is_exact=True)[1])), (
+    return (
         f"{_UNCONFIRMED} rounding error of {largest(errors):.2g} in the slope of {name} could "
         f"hide a fall of {hidden:.2g} in the objective. Large terms cancel here: centre the "
         "variables or the data, as t − 2000 does for years, or bound what has run away."
