@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import least_squares
 
 from degenopt import Problem, check_optimality, diagnose, from_numpy, minimize, sensitivity, solve
 
@@ -148,16 +149,19 @@ def test_a_true_kink_is_still_named():
     assert "kink" in found.message
 
 
-def test_noise_at_a_short_step_does_not_end_the_search():
-    """The data are exact, so the least is 0. The prefactor is 10¹³, and the slopes are tiny."""
-    kelvin = np.linspace(300, 340, 15)
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_at_a_short_step_does_not_end_the_search(seed):
+    """The prefactor is 10¹³, and all slopes are tiny. MINPACK fits the scaled parameters."""
+    kelvin, scale = np.linspace(300, 340, 15), np.array([1e13, 1e5])
 
     def rate(x):
         return x[0] * np.exp(-x[1] / 8.314 / kelvin)
 
-    data = rate([1e13, 1e5])
+    data = rate(scale) * (1 + 0.002 * np.random.default_rng(seed).normal(size=15))
     result = solve(from_numpy(lambda x: np.sum((rate(x) - data) ** 2), [1e12, 9e4]))
-    assert result.x == pytest.approx([1e13, 1e5], rel=1e-4)
+    best = least_squares(lambda z: 1e3 * (rate(scale * z) - data), [1, 1], method="lm", xtol=1e-14)
+    assert result.success
+    assert result.x == pytest.approx(scale * best.x, rel=1e-4)
 
 
 def test_a_far_minimum_is_not_unbounded():

@@ -215,8 +215,10 @@ class Search:
             corrected = self._corrected(trial, ray, wanted, longest)
             if corrected and (gain := self._gain(corrected)) > most:
                 gains.append((corrected, most := gain))
-            elif gains or distance > 1 or (corrected and self._has_left_the_rows(corrected)):
+            elif distance > 1 or (corrected and self._has_left_the_rows(corrected)):
                 break
+            elif gains and not (is_newtons and length <= 1 and most <= self.errors.noise):
+                break  # the gain has ended, unless it was mere noise
             if distance > 1 / self._tol:
                 break
         # Far out, a gain may be lost in the noise that a nearer one is clear of.
