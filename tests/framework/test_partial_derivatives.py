@@ -232,3 +232,16 @@ def test_a_large_cost_elsewhere_does_not_hide_that_a_tie_is_broken():
         lower=[0, 0, 1],
     )
     assert found.along(1, partial=True).objective == pytest.approx(1e7, abs=1e-3)
+
+
+def test_an_equality_at_zero_whose_limits_part():
+    """With 0 ≤ 2y − x ≤ t and x pinned at 0, y rises at half the rate."""
+    found = at_solution(
+        lambda x: x[0] + (x[1] - 1) ** 2,
+        [1, 1],
+        constraints=lambda x: [2 * x[1] - x[0]],
+        constraint_lower=0,
+        lower=[0, -9],
+        upper=[0, 9],
+    )
+    assert found.along(constraint_upper=1).x == near([0, 0.5])

@@ -112,7 +112,8 @@ class Magnitudes:
         gradient, hessian = _finite(twin.gradient), _sizes(twin.hessian)
         matrix = sparse.vstack((slopes[:k], hessian), format="csr")
         gaps = _finite(twin.values[:k])
-        of_rows = form.scaled_limits[:k] + gaps * (gaps > _LEAST_MAGNITUDE)
+        limits = form.scaled_limits[:k]  # one that is a last digit away from 0 sets no unit
+        of_rows = limits * (limits > 1 / HUGE) + gaps * (gaps > _LEAST_MAGNITUDE)
         of_columns = gradient + slopes.T @ np.abs(twin.multipliers)
         constants = np.r_[of_rows, of_columns * (of_columns > _LEAST_MAGNITUDE)]
         constants += np.r_[self._of_parameters[form.n :][:k], self._of_parameters[: form.n]]
