@@ -186,3 +186,13 @@ def test_multipliers_whose_rounding_leaves_a_point_unconfirmed_are_replaced():
     result = solve(problem, multipliers=[1e13, -1e13])
     assert result.success
     assert np.abs(result.constraint_multipliers).max() < 1
+
+
+def test_a_violation_that_is_computed_as_zero_far_out_confirms_nothing():
+    """The rows differ by about 2, but near 10¹⁸ neither constant changes a double."""
+    rows = {"constraints": lambda x: [np.hypot(x[0] + 1, 1) - x[1], x[0] + 3 - x[1]]}
+    problem = Problem(
+        lambda x: 0.0, [1e18, 1e18], constraint_lower=0, **rows, jacobian=lambda x: [[1, -1]] * 2
+    )
+    assert not problem.constraints(problem.x0).any()
+    assert "run away" in check_optimality(problem, problem.x0, [0, 0]).message

@@ -189,8 +189,15 @@ class Conditions:
             is_failing, self.violations[:m] / np.maximum(self.terms, self.violations)[:m], 0.0
         )
 
+    @once
+    def possible_violations(self) -> Vector:
+        """Those of the constraints, with what rounding could hide: even a computed 0 may be off."""
+        m, values = self.problem.m, self.at.values
+        room = np.minimum(values - self.stated.lower, self.stated.upper - values)[:m]
+        return np.asarray(np.maximum(self.violations[:m], EPSILON * self.terms[:m] - room))
+
     def unexcused_row(self, tol: float, data_size: float) -> int | None:
-        """One whose violation is more than √tol of its terms, with no variable beyond `data_size`.
+        """One that may be violated by √tol of its terms, with no variable beyond `data_size`.
 
         Far enough out, or near enough to a pole, rounding error would excuse any violation.
         """
@@ -198,7 +205,7 @@ class Conditions:
         terms = self.terms[:m] - self._slopes.dot(np.abs(self.at.x)) + self._slopes.dot(sizes)
         is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(sizes.size))
         allowed = math.sqrt(tol) * np.maximum(terms * ~is_steep, 1.0)
-        found = np.flatnonzero(self.violations[:m] > allowed)
+        found = np.flatnonzero(self.possible_violations > allowed)
         return int(found[0]) if found.size else None
 
     def error_at(self, tol: float) -> float:

@@ -130,10 +130,10 @@ class AsGiven(LocalModel):
     def data_size(self) -> float:
         """The largest size, in the user's units, that the model's own data give to a variable.
 
-        The data are the constant terms of the linearized active rows. An isolated solution has
+        The data are the constant terms of the linearized active rows. A strict minimum has
         the size that the model gives it, however large.
         """
-        if self.is_convex:
+        if self.is_convex and not self.here.has_no_objective:
             return np.inf
         here = self.here
         rows, columns, slopes = nonzeros(here.jacobian)

@@ -6,7 +6,7 @@ from typing import SupportsIndex
 import numpy as np
 from attrs import field, frozen
 
-from degenopt._arrays import Vector, largest
+from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.newton import NewtonSystem
 from degenopt._local.conditions import DEFAULT_TOL, Conditions
 from degenopt._local.given import AsGiven
@@ -89,15 +89,18 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
 def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tuple[float, str]:
     """Whether rounding may excuse it."""
     violations = conditions.violations[: conditions.y.size]
-    if largest(violations) <= math.sqrt(tol):
+    if largest(violations) + EPSILON * largest(conditions.terms) <= math.sqrt(tol):
         return conditions.error, ""
     if (row := conditions.unexcused_row(tol, model.data_size)) is not None:
-        return float(violations[row]), (
-            f"{_UNCONFIRMED} {_name(conditions, row)} is violated by {violations[row]:.2g}. That "
-            "may be rounding error, but only because x has run away or lies beside a pole, or "
-            "because large terms cancel. Bound the variables, or centre them."
+        most = float(conditions.possible_violations[row])
+        return most, (
+            f"{_UNCONFIRMED} {_name(conditions, row)} may be violated by {most:.2g}. Rounding "
+            "hides that, because x has run away or lies beside a pole, or because large terms "
+            "cancel. Bound the variables, or centre them."
         )
-    if (violations - conditions.noise).max() > math.sqrt(tol) and model.is_inconsistent():
+    if (violations - conditions.noise).max(initial=0.0) > math.sqrt(
+        tol
+    ) and model.is_inconsistent():
         return largest(violations), "The constraints contradict each other within x's rounding."
     return conditions.error, ""
 
