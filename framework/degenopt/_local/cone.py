@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Indices, Mask, Vector, generic, largest
+from degenopt._arrays import Indices, Mask, Matrix, Vector, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis
 from degenopt._form.newton import DROPPED, NewtonSystem
@@ -178,6 +178,17 @@ class Cone:
     def least(self) -> Ray | None:
         """The same where only the held rows are zero."""
         return self.least_curved(self.held)
+
+    def share_of(self, change: Matrix) -> float:
+        """A change in the Hessian beside the curvature, along a generic direction of the face.
+
+        Each variable has its say in that direction, however small its own curvature.
+        """
+        form = self.here.form
+        slopes = np.sqrt(self.flat) * generic(form.n) * form.stated.rows.is_free
+        tangent = self.solve(slopes, np.zeros(form.rows))[0]
+        curvature = abs(tangent.dot(self.here.hessian @ tangent))
+        return float(np.abs(tangent).dot(np.abs(change @ tangent)) / curvature)
 
     def flat_directions(self, face: Mask, most: int) -> Vector:
         """Orthonormal rows that span them, up to so many."""

@@ -11,7 +11,6 @@ import numpy as np
 from degenopt._arrays import Mask, Vector, entries, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
-from degenopt._lazy import once
 from degenopt._local.cone import Cone, Ray
 from degenopt._local.sharpened import Sharpened
 
@@ -67,17 +66,7 @@ class Face:
             return False
         if at is self.cone.here or not entries(change := at.hessian - self.cone.here.hessian).any():
             return True
-        if not self.is_convex:
-            return False
-        tangent = self._tangent
-        curvature = tangent.dot(self.cone.here.hessian @ tangent)
-        return bool(np.abs(tangent).dot(np.abs(change @ tangent)) <= _SETTLED * curvature)
-
-    @once
-    def _tangent(self) -> Vector:
-        form = self.cone.here.form
-        slopes = np.sqrt(self.cone.flat) * generic(form.n) * form.stated.rows.is_free
-        return self.cone.solve(slopes, np.zeros(form.rows))[0]
+        return self.is_convex and self.cone.share_of(change) <= _SETTLED
 
     def solve(self, here: Iterate, slopes: Vector, changes: Vector) -> Solution | None:
         """One solution; None if the rows cannot all hold, or a flat direction has a slope."""

@@ -50,6 +50,7 @@ _COARSEST_RANK = 1e-2  # beyond it, independent rows of an ordinary model would 
 _DISTANCE_OVER_STEP = 30.0  # one step covers only a part of the way to a multiple root
 _ERROR_IN_HESSIAN = 3e-14  # of an entry, beside itself: a covariance then keeps two digits
 _ERROR_IN_X = 1e-14  # that no refinement removes
+_STEADY = 1e-2  # a drift of the curvature that needs no test, even if it is all in one variable
 _KANTOROVICH = 3.0  # Newton's steps over which a curvature must last; that of x³ is gone after 2
 
 
@@ -248,7 +249,7 @@ class Sharpened(LocalModel):
         slopes = self.here.lagrangian_gradient + EPSILON * terms * generic(terms.size)
         step, change = cone.solve(-slopes, -here.values * held)
         drift = here.moved(here.x + step, here.multipliers + change).hessian - here.hessian
-        is_steady = (_KANTOROVICH * roots * (abs(drift) @ (1 / roots)) <= flat)[diagonal > 0].all()
+        is_steady = cone.share_of(drift) <= _STEADY / step.size
         for steps in () if is_steady else (_KANTOROVICH, -_KANTOROVICH):
             there = self.at(here.multipliers)
             there.hessian = here.form.stored(here.hessian + steps * drift)
