@@ -180,15 +180,17 @@ class Cone:
         return self.least_curved(self.held)
 
     def share_of(self, change: Matrix) -> float:
-        """A change in the Hessian beside the curvature, along a generic direction of the face.
-
-        Each variable has its say in that direction, however small its own curvature.
-        """
-        form = self.here.form
-        slopes = np.sqrt(self.flat) * generic(form.n) * form.stated.rows.is_free
-        tangent = self.solve(slopes, np.zeros(form.rows))[0]
+        """A change in the Hessian beside the curvature, along a tangent to the held rows."""
+        tangent = self._generic_tangent
         curvature = abs(tangent.dot(self.here.hessian @ tangent))
         return float(np.abs(tangent).dot(np.abs(change @ tangent)) / curvature)
+
+    @once
+    def _generic_tangent(self) -> Vector:
+        """Each variable has its say in it, however small its own curvature."""
+        form = self.here.form
+        slopes = np.sqrt(self.flat) * generic(form.n) * form.stated.rows.is_free
+        return self.solve(slopes, np.zeros(form.rows))[0]
 
     def flat_directions(self, face: Mask, most: int) -> Vector:
         """Orthonormal rows that span them, up to so many."""

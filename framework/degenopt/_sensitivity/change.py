@@ -9,7 +9,6 @@ Mostly they all give the same, and that is one QP.
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._errors import InputError
@@ -144,6 +143,7 @@ class Change:
 
     def _best_share(self, price: Vector, change: Vector) -> float:
         """Of this change of the multiplier: where the program's value stops rising."""
+        from scipy.optimize import brentq
 
         @cache
         def slope(share: float) -> float:
