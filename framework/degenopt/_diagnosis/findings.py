@@ -16,11 +16,11 @@ _NO_MOVE = 1e-12  # a relative entry of a direction
 _RATE_ERROR = 0.1  # the rates sought are at least 1, so this leaves each decrease a true one
 _OF_CURVATURE = {
     "rank": "The rank of the active gradients is undecided.",
+    "none": "The solution seems to have no multipliers.",
     "vertex": "The strongly active constraints leave no direction to move in.",
     "positive": "The curvature is positive on the critical cone, for every optimal multiplier.",
-    "here": "With this multiplier the curvature is negative",
-    "elsewhere": "With another optimal multiplier the curvature is negative",
-    "flat": "The least curvature is zero to working accuracy.",
+    "negative": "For some optimal multiplier the curvature is negative",
+    "flat": "The least curvature is zero, to the accuracy of the point.",
     "faces": "The critical cone has too many faces to search them all.",
     "many": "The curvature is positive at this multiplier, but their set has too many vertices.",
     "ray": "The curvature is positive at this multiplier, but their set is unbounded in a "

@@ -8,15 +8,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Vector, dense, largest
+from degenopt._arrays import Vector, dense, entries, largest
 from degenopt._local.sharpened import Sharpened
 
 _MOST_CASES = 20_000  # candidates for the vertices of the multiplier set
 _MOST_ENTRIES = 200_000  # vertices times variables, since each takes a search of the cone
 _MOST_BLOCKS = 200  # of dependent rows, that are tested one by one for a share in the curvature
+_ERROR_IN_MULTIPLIERS = 10.0  # as a multiple of the error in x
 _REACH = 1e4  # an unbounded multiplier set is cut off here, and its rays are checked apart
 
-Cause = Literal["rank", "vertex", "positive", "here", "elsewhere", "flat", "faces", "many", "ray"]
+Cause = Literal["rank", "none", "vertex", "positive", "negative", "flat", "faces", "many", "ray"]
 
 
 class SecondOrder(NamedTuple):
@@ -30,6 +31,8 @@ class SecondOrder(NamedTuple):
 def second_order(model: Sharpened) -> SecondOrder:
     if model.unconfirmed:
         return SecondOrder(None, "rank")
+    if model.without_multipliers.any():
+        return SecondOrder(None, "none")
     if model.freedoms <= 0:
         return SecondOrder(True, "vertex")
     center, changes = model.optimal.center, _to_vertices(model)
@@ -38,8 +41,10 @@ def second_order(model: Sharpened) -> SecondOrder:
         at = model.at(center + change)
         cone = model.cone_at(at) if change.any() else model.cone
         for ray, is_inside in cone.rays(through_flat_faces=doubt is None) if cone.least else ():
-            if is_inside and ray.is_negative:
-                return SecondOrder(False, "elsewhere" if change.any() else "here", ray.direction)
+            # The multipliers are only as accurate as the gradients, and so is their curvature.
+            error = _ERROR_IN_MULTIPLIERS * model.accuracy * largest(entries(at.hessian))
+            if is_inside and ray.is_negative and ray.curvature * model.flat < -error:
+                return SecondOrder(False, "negative", ray.direction)
             doubt = "flat" if is_inside else doubt
         doubt = doubt or ("faces" if cone.is_cut_off else None)
         if not doubt and largest(change / model.optimal.sizes) > math.sqrt(_REACH):
