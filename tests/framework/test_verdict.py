@@ -294,6 +294,19 @@ def test_the_rounding_of_tiny_variables_beside_a_pole_excuses_no_violation():
     assert "violated" in check_optimality(problem, x, [0]).message
 
 
+def test_nor_does_that_of_ordinary_variables_beside_a_pole():
+    """The first two equal, the constraint's value is x₃ = 1 however small x₀ is."""
+    problem = from_numpy(
+        lambda x: x[0] ** 2,
+        [1, 1, 1, 1],
+        constraints=lambda x: [(x[1] - x[2]) / x[0] ** 2 + x[3], x[1] - 1, x[2] - 1, x[3] - 1],
+        constraint_lower=0,
+    )
+    verdict = check_optimality(problem, [1e-30, 1, 1, 1], np.zeros(4))
+    assert not verdict
+    assert "beside a pole" in verdict.message
+
+
 @pytest.mark.parametrize("slope", [1.3, 2.0, 2.7])
 def test_a_gradient_that_is_all_rounding_error_passes_however_large(slope):
     """One unit in the last place of x changes this gradient by over 10."""

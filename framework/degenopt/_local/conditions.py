@@ -12,7 +12,7 @@ from degenopt._form.standard import Stated
 from degenopt._lazy import once
 from degenopt._model.accuracy import Thresholds
 from degenopt._model.noise import DEVIATIONS, noise_bound
-from degenopt._model.problem import Problem
+from degenopt._model.problem import Problem, nudged
 from degenopt._patterns import split_off_gradient
 
 DEFAULT_TOL = 1e-8
@@ -20,6 +20,7 @@ ULPS = 4.0  # by how many units in its last place a computed x may miss the near
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
+_AWAY_FROM_A_POLE = 0.1  # a move, relative to max(1, |x|), after which slopes are the data's own
 
 
 class Conditions:
@@ -199,10 +200,15 @@ class Conditions:
     def unexcused_row(self, tol: float, data_size: float) -> int | None:
         """One that may be violated by √tol of its terms, with no variable beyond `data_size`.
 
-        Far enough out, or near enough to a pole, rounding error would excuse any violation.
+        Far enough out, or near enough to a pole, rounding error would excuse any violation. So
+        the terms count no more than the slopes at a generic point make them, and not at all where
+        the variables are below `tol`.
         """
         m, sizes = self.problem.m, np.minimum(np.abs(self.at.x), data_size)
-        terms = self.terms[:m] - self._slopes.dot(np.abs(self.at.x)) + self._slopes.dot(sizes)
+        limits = self.terms[:m] - self._slopes.dot(np.abs(self.at.x))
+        there = self._elsewhere(nudged(self.problem, self.at.x, _AWAY_FROM_A_POLE))
+        slopes_there = split_off_gradient(there.pattern, there.slope_sizes)[0]
+        terms = limits + np.fmin(self._slopes.dot(sizes), slopes_there.dot(sizes))
         is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(sizes.size))
         allowed = math.sqrt(tol) * np.maximum(terms * ~is_steep, 1.0)
         found = np.flatnonzero(self.possible_violations > allowed)

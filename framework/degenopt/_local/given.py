@@ -130,14 +130,15 @@ class AsGiven(LocalModel):
     def data_size(self) -> float:
         """The largest size, in the user's units, that the model's own data give to a variable.
 
-        The data are the constant terms of the linearized active rows. A strict minimum has
-        the size that the model gives it, however large.
+        The data are the constant terms of the linearized active rows, as far as they exceed
+        their rounding error. A strict minimum has the size that the model gives it, however large.
         """
         if self.is_convex and not self.here.has_no_objective:
             return np.inf
         here = self.here
         rows, columns, slopes = nonzeros(here.jacobian)
-        constants = np.abs(here.values - here.jacobian.dot(here.x)) * self.active
+        constants = np.abs(here.values - here.jacobian.dot(here.x))
+        constants = np.maximum(constants - ULPS * EPSILON * here.term_sizes, 0.0) * self.active
         sizes = np.minimum(constants[rows] / np.abs(slopes), self._sizes[columns])
         return largest(sizes / self._unit[columns])
 
