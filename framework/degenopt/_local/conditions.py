@@ -20,7 +20,7 @@ ULPS = 4.0  # by how many units in its last place a computed x may miss the near
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
 _NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
-_AWAY_FROM_A_POLE = 0.1  # a move, relative to max(1, |x|), after which slopes are the data's own
+_AWAY_FROM_A_POLE = 0.1  # a share of the way back to the start; there slopes are the data's own
 
 
 class Conditions:
@@ -201,12 +201,13 @@ class Conditions:
         """One that may be violated by √tol of its terms, with no variable beyond `data_size`.
 
         Far enough out, or near enough to a pole, rounding error would excuse any violation. So
-        the terms count no more than the slopes at a generic point make them, and not at all where
+        the terms count no more than the slopes on the way back to the start make them, and not at all where
         the variables are below `tol`.
         """
         m, sizes = self.problem.m, np.minimum(np.abs(self.at.x), data_size)
         limits = self.terms[:m] - self._slopes.dot(np.abs(self.at.x))
-        there = self._elsewhere(nudged(self.problem, self.at.x, _AWAY_FROM_A_POLE))
+        start = nudged(self.problem, self.problem.x0, _AWAY_FROM_A_POLE)
+        there = self._elsewhere(self.at.x + _AWAY_FROM_A_POLE * (start - self.at.x))
         slopes_there = split_off_gradient(there.pattern, there.slope_sizes)[0]
         terms = limits + np.fmin(self._slopes.dot(sizes), slopes_there.dot(sizes))
         is_steep = self.terms[:m] <= tol * self._slopes.dot(np.ones(sizes.size))
