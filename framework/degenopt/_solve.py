@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from degenopt._display import IterationTable
 from degenopt._errors import InputError, unknown
 from degenopt._form.scaler import Scaler
+from degenopt._method.changes import with_changes
 from degenopt._method.chosen import chosen_components, named, plain, warn_of_idle
 from degenopt._method.context import Context
 from degenopt._method.method import Method
@@ -38,6 +39,7 @@ def solve(
     verbose: bool | TextIO = False,
     identify: bool = False,
     scaling: Scaling | bool = True,
+    assisted: bool = True,
     **components: Any,
 ) -> Result:
     """Find a local solution of a nonlinear program.
@@ -47,7 +49,8 @@ def solve(
     method
         "auto", "ssqpa", "ssqpa-local", "ssqp", "sqp", "interior-point",
         "augmented-lagrangian", another registered name, or a `Method`. For a problem without a
-        Hessian "auto" is "black-box", unless `hessian_model="differences"`.
+        Hessian "auto" is "black-box", unless `hessian_model="differences"`. A name may go on
+        with changes, as in "ssqpa+adjuster=none+subproblem.sigma=0.5".
     tol
         The accuracy of a success, by the rule of `check_optimality`.
     max_iterations, time_limit
@@ -65,6 +68,9 @@ def solve(
     scaling
         True finds factors for the variables, the constraints and the objective, apart from those
         in the problem's own `scaling`. False turns that off, and a `Scaling` gives factors.
+    assisted
+        False runs the method alone, to study it: its algorithm is started once, in one scaling,
+        and every iterate is its own. A success is judged by the same rule.
     **components
         Replacements by role, each an object or a registered name: `error_bound`, `active_set`,
         `adjuster`, `subproblem`, `globalization`, `algorithm`, `hessian_model`, `lp`, `qp`,
@@ -84,7 +90,7 @@ def solve(
     >>> result.success, result.x.round(6) + 0, result.constraint_multipliers.round(6)
     (True, array([1., 0.]), array([1., 1.]))
     """
-    check_options(components, tol=tol, max_iterations=max_iterations, time_limit=time_limit)
+    check_options(components, tol, max_iterations, time_limit, assisted)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, got {callback!r:.60}")
     if x0 is None and multipliers is None:
@@ -93,9 +99,13 @@ def solve(
             bound_multipliers = getattr(problem, "bound_multipliers", None)
 
     warm = multipliers is not None or isinstance(x0, Result)
+    if isinstance(method, str) and "=" in method:
+        method, components = with_changes(method, components)
     asked, components = named(components), {role: plain(it) for role, it in components.items()}
     method = _suited(method, problem, components)
-    context = Context(method, tol=tol, time_limit=time_limit, warm=warm, **components)
+    context = Context(
+        method, tol=tol, time_limit=time_limit, warm=warm, assisted=assisted, **components
+    )
     context.chosen = frozenset(chosen := chosen_components(method) | asked)
     table = None
     with np.errstate(all="ignore"):
@@ -125,7 +135,11 @@ OPTIONS = (*list(inspect.signature(solve).parameters)[1:-1], *ROLES)
 
 
 def check_options(
-    components: dict[str, Any], *, tol: Any, max_iterations: Any = 0, time_limit: Any = None
+    components: dict[str, Any],
+    tol: Any,
+    max_iterations: Any = 0,
+    time_limit: Any = None,
+    assisted: Any = True,
 ) -> None:
     for name in components:
         if name not in ROLES:
@@ -140,3 +154,5 @@ def check_options(
         raise InputError(f"max_iterations must be a whole number ≥ 0, got {max_iterations!r}")
     if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) >= 0):
         raise InputError(f"time_limit must be a number of seconds ≥ 0, got {time_limit!r}")
+    if not isinstance(assisted, bool | np.bool_):
+        raise InputError(f"assisted must be True or False, got {assisted!r}")

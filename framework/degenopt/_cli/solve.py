@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from degenopt._display import summary
+from degenopt._method.changes import WITHOUT_A_SHIFT
 from degenopt._method.roles import ROLES
 from degenopt._model.problem import Problem
 from degenopt._nl.timed import read_timed
@@ -24,17 +25,27 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def add_solver_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.nl")
-    parser.add_argument("--method", help="default: auto")
-    parser.add_argument("--tol", type=float, help="default: 1e-8")
-    parser.add_argument("--max-iterations", type=int, metavar="N", help="default: 3000")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="reading included")
     parser.add_argument(
-        "--no-scaling", dest="scaling", action="store_false", help="solve in the model's own units"
+        "--method", help="default: auto; with changes, as in ssqp+subproblem.sigma=0.5"
     )
+    parser.add_argument("--tol", type=float, help="default: 1e-8")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="reading included")
+    add_run_arguments(parser)
     parser.add_argument("--objective", type=int, default=0, metavar="INDEX", help="counted from 0")
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object and nothing else"
     )
+
+
+def add_run_arguments(parser: ArgumentParser) -> None:
+    """Those that a comparison takes too."""
+    parser.add_argument("--max-iterations", type=int, metavar="N", help="default: 3000")
+    for flag, name, text in (
+        ("--no-scaling", "scaling", "solve in the model's own units"),
+        ("--unassisted", "assisted", "run the method alone, with no restart and no other move"),
+        ("--no-convexify", "convexify", "never shift the subproblem's Hessian"),
+    ):
+        parser.add_argument(flag, dest=name, action="store_false", help=text)
 
 
 def read_as_asked(options: Namespace) -> Problem:
@@ -43,8 +54,10 @@ def read_as_asked(options: Namespace) -> Problem:
 
 
 def solve_as_asked(problem: Problem, options: Namespace, verbose: bool = False) -> Result:
-    names = ("method", "tol", "max_iterations", "time_limit", "scaling", *ROLES)
+    names = ("method", "tol", "max_iterations", "time_limit", "scaling", "assisted", *ROLES)
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if not options.convexify:
+        given["method"] = f"{options.method or 'auto'}+{WITHOUT_A_SHIFT}"
     return solve(problem, verbose=verbose, **given)
 
 

@@ -38,7 +38,7 @@ _KEYWORDS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "method": ("method", str),
     **dict.fromkeys(("verbose", "outlev"), ("verbose", _flag)),
     "print_level": ("verbose", lambda word: _number(word) >= _SUMMARY_LEVEL),
-    "scaling": ("scaling", _flag),
+    **{switch: (switch, _flag) for switch in ("scaling", "assisted")},
     **{role: (role, str) for role in ROLES},
 }
 _CHOICES: dict[str, dict[str, dict[str, Any]]] = {

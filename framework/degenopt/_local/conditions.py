@@ -201,8 +201,8 @@ class Conditions:
         """One that may be violated by √tol of its terms, with no variable beyond `data_size`.
 
         Far enough out, or near enough to a pole, rounding error would excuse any violation. So
-        the terms count no more than the slopes on the way back to the start make them, and not at all where
-        the variables are below `tol`.
+        the terms count no more than the slopes on the way back to the start make them, and not at
+        all where the variables are below `tol`.
         """
         m, sizes = self.problem.m, np.minimum(np.abs(self.at.x), data_size)
         limits = self.terms[:m] - self._slopes.dot(np.abs(self.at.x))

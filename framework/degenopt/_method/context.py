@@ -43,6 +43,8 @@ class Context:
         Whether the run was given multipliers to start from.
     local
         Whether the run is to stay at a KKT point whatever its curvature.
+    assisted
+        False if the run is to be the algorithm alone, with no restart and no move but its own.
     chosen
         The roles for which the user has replaced the method's component.
     system
@@ -75,10 +77,11 @@ class Context:
         tol: float = 1e-8,
         time_limit: float | None = None,
         warm: bool = False,
+        assisted: bool = True,
         **components: Any,
     ) -> None:
         method = resolve("method", method)
-        self.tol, self.warm, self.local = tol, warm, method.local
+        self.tol, self.warm, self.local, self.assisted = tol, warm, method.local, assisted
         self.chosen = frozenset(components)
         self._ledger, self.analysis = Ledger(), Analysis()
         self._scaler: Scaler | None = None

@@ -10,7 +10,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from degenopt._errors import InputError, unknown
 from degenopt._method.method import Method
@@ -54,12 +54,19 @@ def resolve(role: str, choice: Any) -> Any:
     1.0
     """
     if isinstance(choice, str):
-        return _named(role, choice)
+        return _changed(choice) if role == "method" and "=" in choice else _named(role, choice)
     if (reason := _misfit(role, choice)) is not None:
         raise InputError(
             f"{role}={choice!r:.60} {reason}; or name one of {', '.join(_names(role))}"
         )
     return choice
+
+
+def _changed(text: str) -> Method:
+    from degenopt._method.changes import with_changes
+
+    name, components = with_changes(text)
+    return evolve(_named("method", name), **components)
 
 
 @cache

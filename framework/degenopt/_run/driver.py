@@ -12,6 +12,8 @@ standstill    the algorithm has no further move
 other branch  the standstill is locally infeasible, and the problem has pairs
 far out       the objective falls without limit, along points that may only seem feasible
 ============  ===============================================================================
+
+An unassisted run only follows the algorithm, and ends at its standstill or at a verdict.
 """
 
 import math
@@ -102,8 +104,8 @@ class Driver:
         context, start = self._context, self._first
         if (judged := self._examiner.at_start(start)) and (state := self._after(judged)):
             return state
-        is_cold = not context.warm and context.time_left
-        if is_cold and (estimate := with_multipliers_if_near(start, context.system)):
+        wants_estimate = context.assisted and not context.warm and context.time_left
+        if wants_estimate and (estimate := with_multipliers_if_near(start, context.system)):
             return partial(self._own_move, Move(estimate, "estimate", math.nan))
         return partial(self._follow, context.algorithm.run(start, context))
 
@@ -172,7 +174,8 @@ class Driver:
     def _other_branch(self) -> State:
         other, is_infeasible = on_another_branch(self._last)
         self._returns += 1
-        if other is not None and self._returns <= _RETURNS and not self._context.local:
+        may_leave = self._context.assisted and not self._context.local
+        if other is not None and self._returns <= _RETURNS and may_leave:
             return partial(self._own_move, Move(other, "branch", math.nan))
         return Status.INFEASIBLE if is_infeasible else Status.STALLED
 
@@ -180,6 +183,8 @@ class Driver:
         """There rounding hides any contradiction. So some nearer point must be feasible."""
         if self._has_been_feasible:
             return Status.UNBOUNDED
+        if not self._context.assisted:
+            return Status.STALLED
         context, end, first = self._context.anew(), self._last, self._first
         plain = Iterate.at(tilted(self._problem, first.user_point, 0 * first.x, False))
         plain = context.scaled(context.modelled(plain), Scaler(plain.form.problem))
@@ -223,8 +228,10 @@ class Driver:
             return self._if_estimated(judged, 0.0) if is_unconfirmed else None
         is_far = not is_nearby(onward.iterate, judged.iterate)
         is_elsewhere = onward.phase == "branch"  # its first step is short, but not its last
-        if self._context.local and (is_far or is_elsewhere):
+        if (self._context.local or not self._context.assisted) and (is_far or is_elsewhere):
             return Status.STALLED
+        if not self._context.assisted:
+            return None
         if not is_ours:
             self._returns += minimized(judged.iterate) >= self._lowest_refuted
             self._lowest_refuted = min(self._lowest_refuted, minimized(judged.iterate))
@@ -245,7 +252,7 @@ class Driver:
 
     def _if_estimated(self, judged: Judged, huge: float) -> "State | None":
         """Go on with far smaller multipliers if such will do. Products need huge ones."""
-        if self._problem.pairs or self._estimates >= _ESTIMATES:
+        if self._problem.pairs or self._estimates >= _ESTIMATES or not self._context.assisted:
             return None
         self._estimates += 1
         smaller = with_smaller_multipliers(judged.iterate, self._context, huge)
@@ -261,6 +268,8 @@ class Driver:
 
     def _runs_away_from(self, earlier: Record) -> bool:
         """Extend the way from an earlier point, and keep its end if the objective is unbounded."""
+        if not self._context.assisted:
+            return False
         last = self._last
         if minimized(last) >= (-earlier.objective if self._problem.maximize else earlier.objective):
             return False
@@ -276,8 +285,8 @@ class Driver:
         context, iterate = self._context, move.iterate
         if iterate.form.original is not self._problem:
             iterate = in_form_of(self._last, iterate)
-        is_feasible = iterate.infeasibility <= self._nearly_feasible
-        if is_feasible and not largest(iterate.gradient) and largest(iterate.multipliers):
+        may_mend = context.assisted and iterate.infeasibility <= self._nearly_feasible
+        if may_mend and not largest(iterate.gradient) and largest(iterate.multipliers):
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
         self._incumbents.note(iterate)

@@ -147,6 +147,8 @@ class Examiner:
         """The verdict on the best point, with better multipliers if those are what it lacks."""
         answer = self._incumbents.answer
         judged = self.judge(answer)
+        if not self._context.assisted:
+            return judged
         if not (judged.verdict or judged.onward) and answer.infeasibility <= NEARLY:
             fitted = self.judge(with_good_multipliers(answer, self._context))
             if fitted.verdict.kkt_error < judged.verdict.kkt_error:
@@ -168,7 +170,7 @@ class Examiner:
         Without a Hessian it is the only step that knows the curvature, so any gain will do.
         """
         context, conditions = self._context, judged.conditions
-        if context.local or not context.tol < conditions.error < math.inf:
+        if context.local or not context.assisted or not context.tol < conditions.error < math.inf:
             return judged
         model = AsGiven(conditions, self._uses_hessian, self._system)
         search, better, steps = Search(conditions, model, context.tol), None, [model.newton]

@@ -63,7 +63,8 @@ class Restarts:
         attempts take their products for constraints, and hand back a point that is nearly feasible.
 
     Unless the user has chosen this algorithm itself, none of the three hooks goes first in a run
-    with a chosen component that it would leave unused.
+    with a chosen component that it would leave unused. An unassisted run has one attempt, of
+    `pairs` if the problem has any and otherwise of `algorithm`, with the method's own hook.
     """
 
     algorithm: Algorithm | str = "endgame"
@@ -76,6 +77,11 @@ class Restarts:
     pairs: Algorithm | str | None = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        if not context.assisted:
+            inner = context.using(algorithm=self.algorithm)
+            if self.pairs is not None and iterate.form.original.pairs:
+                return iter(context.component("algorithm", self.pairs).run(iterate, inner))
+            return inner.algorithm.run(iterate, inner)
         return chain.from_iterable(_Attempts(self, iterate, context).stages())
 
     def without_fallbacks(self) -> "Restarts":

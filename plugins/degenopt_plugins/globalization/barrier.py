@@ -8,9 +8,9 @@ import numpy as np
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, Vector, largest, parameter
+from degenopt_plugins._validators import is_a_rule, makes_a_part
 from degenopt_plugins._vectors import inner
 from degenopt_plugins.globalization._informed import Informed
-from degenopt_plugins.globalization._validators import is_a_rule, makes_a_part
 from degenopt_plugins.globalization.parts import (
     LEAST_WEIGHT,
     STANDSTILL,

@@ -6,9 +6,9 @@ from typing import ClassVar
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, parameter
+from degenopt_plugins._validators import makes_a_part
 from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
-from degenopt_plugins.globalization._validators import makes_a_part
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Filter, Penalty
 
 

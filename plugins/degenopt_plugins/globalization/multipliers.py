@@ -7,9 +7,9 @@ import numpy as np
 from attrs import field, frozen
 
 from degenopt.protocols import Context, Iterate, Move, largest, parameter
+from degenopt_plugins._validators import makes_a_part
 from degenopt_plugins.globalization._informed import Informed
 from degenopt_plugins.globalization._search import search
-from degenopt_plugins.globalization._validators import makes_a_part
 from degenopt_plugins.globalization.parts import STANDSTILL, Armijo, Penalty
 
 _INNER_ITERATIONS = 50  # after so many, the multipliers are updated in any case

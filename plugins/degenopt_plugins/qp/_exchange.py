@@ -18,21 +18,28 @@ def slacks(program: QuadraticProgram, step: Step) -> Vector:
 
 
 def exchange(
-    program: QuadraticProgram, guess: Mask, context: Context, movable: Mask | None = None
+    program: QuadraticProgram,
+    guess: Mask,
+    context: Context,
+    movable: Mask | None = None,
+    any_inertia: bool = False,
 ) -> Step | None:
     """Hold the working rows active, and swap all that come out wrong, while that helps.
 
-    If only some rows are `movable`, any other that comes out wrong ends the attempt.
+    If only some rows are `movable`, any other that comes out wrong ends the attempt. So does a
+    saddle of the QP on the working rows, unless `any_inertia` will do.
     """
     iterate, center, system = program.iterate, program.center, context.system
     e, working = iterate.form.equalities, guess | iterate.form.is_equality
     fewest, setbacks, nearest, least = working.size + 1, 0, None, _WRONG_SIGN_AT_APEX
     for _ in range(_MOST_EXCHANGES):
         softness = np.where(working, program.softness, DROPPED)
-        if not system.factorize(iterate, softness, program.shift):
+        if not ((is_convex := system.factorize(iterate, softness, program.shift)) or any_inertia):
             break
         gradient = iterate.gradient + iterate.transposed.dot(center * working)
         direction, change = system.solve(-gradient, -iterate.values, refine=True)
+        if not (is_convex or np.isfinite(direction).all()):  # the system is singular
+            break
         multipliers = (center + change) * working
         step = Step(direction, multipliers, program.shift)
         signs = np.where(working, multipliers, slacks(program, step))

@@ -37,14 +37,14 @@ class SubspaceStabilized(StabilizedSQP):
     def step(self, iterate: Iterate, stabilization: Stabilization, context: Context) -> Step | None:
         program = self.program(iterate, stabilization)
         if context.eta(iterate) > _FAR:
-            return context.qp.solve(program, context)
+            return self.solve(program, context)
         threshold, form = context.threshold(iterate, self.theta), iterate.form
         is_active = form.is_equality | (iterate.values >= -threshold) | (iterate.multipliers > _FAR)
         rows = np.flatnonzero(is_active)
         if rows.size > _FEW_ROWS:
             rows = rows[nearly_dependent_rows(sparse.csr_array(iterate.jacobian[rows]), threshold)]
         if rows.size > _MOST_ROWS:
-            return context.qp.solve(program, context)
+            return self.solve(program, context)
         gradients = sparse.csr_array(iterate.jacobian[rows])
         vectors, values, _ = linalg.svd(dense(gradients[:, np.unique(gradients.indices)]))
         basis = np.zeros((form.rows, rows.size - np.count_nonzero(values > threshold)))
@@ -52,4 +52,4 @@ class SubspaceStabilized(StabilizedSQP):
         basis[form.general :] = 0.0  # a bound may take part, but is not stabilized
         factor = sparse.csr_array(basis * np.sqrt(program.softness)[:, None])
         others = sparse.diags_array(program.softness * np.where(is_active, _LEFT_OVER, 1.0))
-        return context.qp.solve(evolve(program, softness=others + factor @ factor.T), context)
+        return self.solve(evolve(program, softness=others + factor @ factor.T), context)

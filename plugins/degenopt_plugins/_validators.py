@@ -1,4 +1,4 @@
-"""Checks of the parts that a hook is given."""
+"""Checks of the parts and switches that a component is given."""
 
 import inspect
 from typing import Any
@@ -32,6 +32,12 @@ def is_a_rule(hook: object, attribute: "Attribute[Any]", rule: object) -> None:
             f"{type(hook).__name__}: {attribute.name} must be an object with a method `update`, "
             f"such as Monotone(), got {rule!r}"
         )
+
+
+def is_a_switch(component: object, attribute: "Attribute[Any]", value: object) -> None:
+    if not isinstance(value, bool):
+        name = f"{type(component).__name__}: {attribute.name}"
+        raise InputError(f"{name} must be True or False, got {value!r}")
 
 
 def _takes(function: Any, arguments: int) -> bool:
