@@ -27,6 +27,12 @@ SSQPA_LOCAL = Method(
     local=True,
 )
 
+VICENTE_WRIGHT = Method(
+    summary="A primal-dual method for starts near a solution, after identification and adjustment.",
+    algorithm="vicente-wright",
+    local=True,
+)
+
 SSQPA = Method(summary="Algorithm sSQPa with a filter line search.", algorithm=Restarts("ssqpa"))
 
 SSQP = Method(

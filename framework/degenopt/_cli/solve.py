@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from degenopt._display import summary
-from degenopt._method.changes import WITHOUT_A_SHIFT
+from degenopt._method.changes import with_changes, without_a_shift
 from degenopt._method.roles import ROLES
 from degenopt._model.problem import Problem
 from degenopt._nl.timed import read_timed
@@ -54,11 +54,13 @@ def read_as_asked(options: Namespace) -> Problem:
 
 
 def solve_as_asked(problem: Problem, options: Namespace, verbose: bool = False) -> Result:
-    names = ("method", "tol", "max_iterations", "time_limit", "scaling", "assisted", *ROLES)
+    names = ("method", "tol", "max_iterations", "time_limit", "scaling", "assisted")
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    components = {role: it for role in ROLES if (it := getattr(options, role, None)) is not None}
     if not options.convexify:
-        given["method"] = f"{options.method or 'auto'}+{WITHOUT_A_SHIFT}"
-    return solve(problem, verbose=verbose, **given)
+        given["method"], components = with_changes(options.method or "auto", components)
+        components = without_a_shift(given["method"], components)
+    return solve(problem, verbose=verbose, **given, **components)
 
 
 def run(options: Namespace) -> int:

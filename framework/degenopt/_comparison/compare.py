@@ -4,31 +4,37 @@ import math
 import os
 import platform
 import sys
+import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import closing
 from importlib.metadata import version
 from importlib.util import find_spec
-from numbers import Integral
+from inspect import signature
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from degenopt._comparison.guises import DERIVATIVES
-from degenopt._comparison.inputs import methods_by_label, problems_by_label
+from degenopt._comparison.inputs import Entry, methods_by_label, problems_by_label
 from degenopt._comparison.isolation import run_isolated, stop_children
+from degenopt._comparison.peers import PEER_NAMES, Limits
 from degenopt._comparison.profile import performance_profile
+from degenopt._comparison.starts import Starts
 from degenopt._comparison.store import EMPTY_ROW, Row, Store, csv_text
-from degenopt._comparison.summary import Comparison
+from degenopt._comparison.summary import Comparison, methods_without
 from degenopt._comparison.trial import Trial
 from degenopt._comparison.usage import warn_of_idle
-from degenopt._errors import InputError, unknown
+from degenopt._errors import ComponentWarning, InputError, unknown
 from degenopt._figures import save
 from degenopt._files import write_text
 from degenopt._method.chosen import chosen_components
 from degenopt._method.method import Method
+from degenopt._method.roles import ROLES
 from degenopt._solve import check_options
 
 _PACKAGES = "degenopt numpy scipy casadi highspy qdldl feral-solver qpsolvers daqp pulp".split()
+_MOST_ITERATIONS = 2**31 - 1  # that a peer's option can hold
 Key = tuple[str, str, int]
 
 
@@ -46,6 +52,13 @@ def compare(
     progress: bool = True,
     units: bool = False,
     derivatives: str = "all",
+    radius: float | None = None,
+    dual_radius: float | None = None,
+    max_iterations: int | None = None,
+    scaling: bool = True,
+    assisted: bool = True,
+    convexify: bool = True,
+    **components: Any,
 ) -> Comparison:
     """Run every method on every problem, and judge all answers by one KKT check.
 
@@ -54,16 +67,27 @@ def compare(
     Parameters
     ----------
     problems
-        .nl files, folders of them, "cutest:NAME", "generated:FAMILY:COUNT" or `Problem`s; a
-        mapping gives them labels.
+        .nl files, folders of them, "cutest:NAME", "generated:FAMILY:COUNT", "examples:" or
+        "examples:NAME", `Problem`s or `KnownProblem`s; a mapping gives them labels.
     methods
         Names of methods, the peers "ipopt", "pounce" and "slsqp", or compositions such as
-        "ssqpa+adjuster=none"; or a mapping from labels to those or to `Method`s.
+        "ssqpa+adjuster=none" and "ssqp+subproblem.sigma=0.5"; or a mapping from labels to those
+        or to `Method`s.
     out
         A folder for the rows, the summary and the profiles. A run there resumes, and is refused
         if the stored rows were made with other settings.
     starts, seed
         How many random starting points to add to each problem's own.
+    radius
+        Draw those points uniformly from the box of this half-width, within the bounds. Its center
+        is the solution if that is known, and otherwise the problem's own point.
+    dual_radius
+        Draw the constraints' multipliers too, in the same way and with the right signs, around a
+        known optimal multiplier or else 0. Peers start without them.
+    max_iterations, scaling, assisted, **components
+        As for `solve`, in every method. Peers take only the first.
+    convexify
+        False turns off that parameter in each method's subproblem.
     time_limit
         Seconds for one solve. A run that ignores it is stopped at twice that, plus five.
     jobs, executor
@@ -82,7 +106,11 @@ def compare(
     >>> comparison.summary()[0]["solved"]
     2
     """
-    check_options({}, tol=tol, time_limit=time_limit)
+    for name in components.keys() - ROLES:
+        raise unknown(
+            "option of compare", name, [*list(signature(compare).parameters)[3:-1], *ROLES]
+        )
+    check_options({}, tol, max_iterations or 0, time_limit)
     if time_limit is None or not 0 < time_limit < 1e6:
         raise InputError(f"time_limit must be between 0 and 1e6 seconds, got {time_limit!r}")
     for name, value, least in (("starts", starts, 0), ("seed", seed, 0), ("jobs", jobs, 1)):
@@ -90,14 +118,30 @@ def compare(
             raise InputError(f"{name} must be a whole number ≥ {least}, got {value!r}")
     if derivatives not in DERIVATIVES:
         raise unknown("value of derivatives", derivatives, DERIVATIVES)
+    switches = {"scaling": scaling, "assisted": assisted, "convexify": convexify}
+    for name, switch in switches.items():
+        if not isinstance(switch, bool):
+            raise InputError(f"{name} must be True or False, got {switch!r:.60}")
+    radii = {"radius": radius, "dual_radius": dual_radius}
+    radii = {name: _checked_radius(name, it, starts) for name, it in radii.items()}
     guise: dict[str, Any] = {"units": bool(units), "derivatives": derivatives}
-    solvers, models = methods_by_label(methods), problems_by_label(problems)
+    options = {"scaling": scaling, "assisted": assisted}
+    limits = Limits(
+        float(time_limit),
+        None if max_iterations is None else int(min(max_iterations, _MOST_ITERATIONS)),
+    )
+    solvers, models = methods_by_label(methods, components, convexify), problems_by_label(problems)
+    ours_only = [*components, *(name for name, it in switches.items() if not it)]
+    _warn_of_peers(solvers, ours_only + ["dual_radius"] * (dual_radius is not None))
     settings: dict[str, dict[str, Any]] = {
         "parameters": {
             "tol": float(tol),
             "time_limit": float(time_limit),
             "seed": int(seed),
+            "max_iterations": limits.iterations,
             **guise,
+            **radii,
+            **options,
         },
         "versions": {"python": platform.python_version()} | {it: version(it) for it in _PACKAGES},
         "methods": {label: entry.description for label, entry in solvers.items()},
@@ -108,13 +152,10 @@ def compare(
     wanted = [
         (model, it, start) for model in models for start in range(starts + 1) for it in solvers
     ]
-    trials = {
-        key: Trial(
-            models[key[0]].content, solvers[key[1]].content, key[2], seed, tol, time_limit, **guise
-        )
-        for key in wanted
-        if key not in rows
-    }
+    drawn, trials = Starts(seed, **radii), {}
+    for key in (it for it in wanted if it not in rows):
+        (load, _, center), solver = models[key[0]], solvers[key[1]].content
+        trials[key] = Trial(load, center, solver, key[2], drawn, tol, limits, options, **guise)
 
     with closing(_finished(trials, 2 * time_limit + 5, jobs, executor)) as finished:
         for key, fields in (
@@ -126,11 +167,28 @@ def compare(
                 store.append(rows[key])
     comparison = Comparison([rows[key] for key in wanted])
     for label, entry in solvers.items():
-        method, components = entry.content
-        warn_of_idle(label, chosen_components(method) | components, comparison.rows)
+        method, changes = entry.content
+        warn_of_idle(label, chosen_components(method) | changes, comparison.rows)
     if out is not None:
         _write_summary(comparison, Path(out))
     return comparison
+
+
+def _checked_radius(name: str, radius: Any, starts: int) -> float | None:
+    if radius is None:
+        return None
+    if not (isinstance(radius, Real) and 0 <= float(radius) < math.inf):
+        raise InputError(f"{name} must be a number ≥ 0, got {radius!r:.60}")
+    if not starts:
+        raise InputError(f"{name} is for the random starts, so starts must be at least 1")
+    return float(radius)
+
+
+def _warn_of_peers(solvers: dict[str, Entry], options: list[str]) -> None:
+    peers = [label for label, it in solvers.items() if it.content.method in PEER_NAMES]
+    if peers and options:
+        text = f"{', '.join(options)} has no effect on {', '.join(peers)}"
+        warnings.warn(text, ComponentWarning, stacklevel=3)
 
 
 def _finished(
@@ -176,9 +234,11 @@ def _with_progress(
 def _write_summary(comparison: Comparison, folder: Path) -> None:
     lines = comparison.summary()
     write_text(folder / "summary.csv", csv_text(list(lines[0]), lines))
+    measures = ["seconds", "iterations"]
+    measures += ["factorizations"] * (not methods_without(comparison.rows, "factorizations"))
     steps = [
         {"measure": measure, "method": method, "ratio": ratio, "share": rank / ratios.size}
-        for measure in ("seconds", "iterations")
+        for measure in measures
         for method, ratios in comparison.performance_ratios(measure).items()
         for rank, ratio in enumerate(sorted(ratios[ratios < math.inf].tolist()), 1)
     ]
@@ -186,7 +246,7 @@ def _write_summary(comparison: Comparison, folder: Path) -> None:
     if find_spec("matplotlib") is None:
         print("degenopt: install the [plot] extra to have the profiles drawn", file=sys.stderr)
         return
-    for measure in ("seconds", "iterations"):
+    for measure in measures:
         figure = performance_profile(comparison, measure)
         for suffix in ("png", "pdf"):
             save(figure, folder / f"profile_{measure}.{suffix}")

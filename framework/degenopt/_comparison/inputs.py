@@ -13,9 +13,11 @@ import attrs
 import numpy as np
 
 from degenopt._comparison.peers import PEER_NAMES
+from degenopt._comparison.starts import Center
 from degenopt._errors import InputError, import_extra, unknown
 from degenopt._files import read_bytes
 from degenopt._interfaces.cutest import from_cutest, spelled
+from degenopt._method.changes import with_changes, without_a_shift
 from degenopt._method.method import Method
 from degenopt._method.registry import plugins, resolve
 from degenopt._method.roles import ROLES
@@ -28,6 +30,7 @@ class Entry(NamedTuple):
     """A function that loads the problem, or a `Solver`."""
     description: str
     """It changes whenever the content does, so that a stored row can be told to be stale."""
+    center: Center | None = None
 
 
 class Solver(NamedTuple):
@@ -53,9 +56,9 @@ def problems_by_label(problems: Any) -> dict[str, Entry]:
 
 
 def _expand(source: Any, fallback: str) -> Iterator[tuple[str, Entry]]:
-    source = getattr(source, "problem", source)  # a generated problem carries its own
+    known, source = source, getattr(source, "problem", source)  # as a generated one has it
     if isinstance(source, Problem):
-        yield fallback, Entry(partial(_itself, source), _digest(_samples(source)))
+        yield fallback, Entry(partial(_itself, source), _digest(_samples(source)), _center(known))
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"a problem must be a path, a name or a Problem, got {source!r:.60}")
     elif (text := os.fspath(source)).startswith("cutest:") or (
@@ -65,6 +68,8 @@ def _expand(source: Any, fallback: str) -> Iterator[tuple[str, Entry]]:
         yield f"cutest/{name}", Entry(partial(from_cutest, name), name)
     elif text.startswith("generated:"):
         yield from _generated(text)
+    elif text.startswith("examples:"):
+        yield from _examples(text.removeprefix("examples:"))
     else:
         path = Path(text)
         files = sorted(path.glob("*.nl")) if path.is_dir() else [path]
@@ -88,6 +93,31 @@ def _generated(text: str) -> Iterator[tuple[str, Entry]]:
         yield from _expand(FAMILIES[match[1]](seed), f"{match[1]}/{seed}")
 
 
+def _examples(chosen: str) -> Iterator[tuple[str, Entry]]:
+    from degenopt.testing import EXAMPLES
+
+    if chosen and chosen not in EXAMPLES:
+        raise unknown("example", chosen, EXAMPLES)
+    for name in [chosen] if chosen else EXAMPLES:
+        example = EXAMPLES[name]
+        description = _digest(_samples(example.problem))
+        yield f"examples/{name}", Entry(partial(_example, name), description, _center(example))
+
+
+def _example(name: str) -> Problem:
+    from degenopt.testing import EXAMPLES
+
+    return EXAMPLES[name].problem
+
+
+def _center(known: Any) -> Center | None:
+    from degenopt.testing import KnownProblem
+
+    if not isinstance(known, KnownProblem):
+        return None
+    return Center(known.solution, known.start(0.0, "interior").user_multipliers[0])
+
+
 def _itself(problem: Problem) -> Problem:
     return problem
 
@@ -103,7 +133,10 @@ def _samples(problem: Problem) -> bytes:
     return np.concatenate((problem.x0, *limits, values, [problem.maximize])).tobytes()
 
 
-def methods_by_label(methods: Iterable[Any] | Mapping[str, Any] | str) -> dict[str, Entry]:
+def methods_by_label(
+    methods: Iterable[Any] | Mapping[str, Any] | str, components: dict[str, Any], convexify: bool
+) -> dict[str, Entry]:
+    """The `components` and `convexify` hold for each method that is no peer."""
     if isinstance(methods, str):
         methods = methods.split(",")
     if not isinstance(methods, Mapping):
@@ -111,22 +144,24 @@ def methods_by_label(methods: Iterable[Any] | Mapping[str, Any] | str) -> dict[s
         if not all(isinstance(method, str) for method in methods):
             raise InputError("give each Method a label: methods={'mine': Method(...), ...}")
     pairs = methods.items() if isinstance(methods, Mapping) else ((it, it) for it in methods)
-    return _distinct("method", [(str(label), _method(choice)) for label, choice in pairs])
+    return _distinct(
+        "method", [(str(label), _method(it, components, convexify)) for label, it in pairs]
+    )
 
 
-def _method(choice: Method | str) -> Entry:
-    changes: dict[str, Any] = {}
+def _method(choice: Method | str, changes: dict[str, Any], convexify: bool) -> Entry:
     if isinstance(choice, str):
         if choice == "pounce":
             import_extra("pounce", "pounce")
         if choice in PEER_NAMES:
             return Entry(Solver(choice, {}), choice)
-        choice, *replacements = choice.split("+")
-        if choice not in (names := [plugin.name for plugin in plugins("method")]):
-            raise unknown("method", choice, [*names, *PEER_NAMES])
-        changes = dict(it.partition("=")[::2] for it in replacements)
-        for role in changes.keys() - ROLES:
-            raise unknown("role", role, ROLES)
+        if (name := choice.partition("+")[0]) not in (
+            names := [it.name for it in plugins("method")]
+        ):
+            raise unknown("method", name, [*names, *PEER_NAMES])
+        choice, changes = with_changes(choice, changes)
+    if not convexify:
+        changes = without_a_shift(choice, changes)
     method = attrs.evolve(resolve("method", choice), **changes)
     choices = {role: it for role in ROLES if (it := getattr(method, role)) is not None}
     parts = (f"{role}={_describe(resolve(role, it))}" for role, it in choices.items())
@@ -146,6 +181,8 @@ def _describe(value: Any) -> str:
         return value.__name__ + _code_digest(value)
     if attrs.has(kind):
         fields = {it.name: getattr(value, it.name) for it in attrs.fields(kind)}
+        if fields.get("convexify") is True:  # as in the folders from before it could be turned off
+            del fields["convexify"]
     elif hasattr(value, "__dict__"):
         fields = vars(value)
     else:

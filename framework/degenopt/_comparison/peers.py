@@ -23,10 +23,22 @@ class Answer(NamedTuple):
     usage: str = ""
 
 
+class Limits(NamedTuple):
+    """Those of one solve. None leaves a solver its own number of iterations."""
+
+    seconds: float
+    iterations: int | None
+
+    def for_ipopt(self) -> dict[str, Any]:
+        most = {} if self.iterations is None else {"max_iter": self.iterations}
+        return {"max_wall_time": self.seconds, **most}
+
+
 Prepared = Callable[[], Answer]
+_SLSQP_ITERATIONS = 1000  # its own 100 would cut many runs short
 
 
-def ipopt(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepared:
+def ipopt(problem: Problem, x0: Vector, tol: float, limits: Limits) -> Prepared:
     """CasADi's build of Ipopt, with MUMPS. Below 1e-10 it neither relaxes nor stops early."""
     import casadi as ca
 
@@ -34,7 +46,7 @@ def ipopt(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepar
         "print_level": 0,
         "sb": "yes",
         "tol": tol,
-        "max_wall_time": time_limit,
+        **limits.for_ipopt(),
     }
     if tol < 1e-10:
         options |= {
@@ -51,10 +63,10 @@ def ipopt(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepar
         x, f, c, derivatives, keep_alive = _through_callbacks(ca, problem, sign)
     settings = {"ipopt": options, "print_time": False, "show_eval_warnings": False, **derivatives}
     solver = ca.nlpsol("peer", "ipopt", {"x": x, "f": sign * f, "g": c}, settings)
-    limits = {"lbg": problem.constraint_lower, "ubg": problem.constraint_upper}
+    of_rows = {"lbg": problem.constraint_lower, "ubg": problem.constraint_upper}
 
     def run(_: object = keep_alive) -> Answer:
-        found = solver(x0=x0, lbx=problem.lower, ubx=problem.upper, **limits)
+        found = solver(x0=x0, lbx=problem.lower, ubx=problem.upper, **of_rows)
         stats = solver.stats()
         x, y = found["x"].full().ravel(), found["lam_g"].full().ravel()
         return Answer(x, y, stats["success"], stats["return_status"], stats["iter_count"])
@@ -109,7 +121,7 @@ def _through_callbacks(ca: Any, problem: Problem, sign: float) -> tuple[Any, ...
     return x, f(x), c(x), derivatives, callbacks
 
 
-def slsqp(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepared:
+def slsqp(problem: Problem, x0: Vector, tol: float, limits: Limits) -> Prepared:
     """SciPy's SLSQP, whose tolerance is on the objective and so is set 10⁴ times tighter."""
     from scipy import optimize
 
@@ -128,6 +140,7 @@ def slsqp(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepar
             else lambda x: factor[:, None] * dense(problem.jacobian(x))[source],
         }
 
+    most = _SLSQP_ITERATIONS if limits.iterations is None else limits.iterations
     parts = ("eq", slice(0, form.equalities)), ("ineq", slice(form.equalities, form.general))
 
     def run() -> Answer:
@@ -138,7 +151,7 @@ def slsqp(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepar
             method="SLSQP",
             bounds=optimize.Bounds(problem.lower, problem.upper),
             constraints=[block(kind, rows) for kind, rows in parts if rows.stop > rows.start],
-            options={"maxiter": 1000, "ftol": 1e-4 * tol},
+            options={"maxiter": most, "ftol": 1e-4 * tol},
         )
         multipliers = np.zeros(form.rows)
         multipliers[: form.general] = found.get("multipliers", 0.0)
@@ -148,10 +161,10 @@ def slsqp(problem: Problem, x0: Vector, tol: float, time_limit: float) -> Prepar
     return run
 
 
-def pounce(path: Path, x0: Vector, tol: float, time_limit: float) -> Prepared:
+def pounce(path: Path, x0: Vector, tol: float, limits: Limits) -> Prepared:
     """POUNCE, which reads the file itself. Below 1e-10 it does not relax, and crosses over."""
     package = import_extra("pounce", "pounce")
-    model, options = package.read_nl(str(path)), {"tol": tol, "max_wall_time": float(time_limit)}
+    model, options = package.read_nl(str(path)), {"tol": tol, **limits.for_ipopt()}
     sharp = {"crossover": "yes", "bound_relax_factor": 0.0} if tol < 1e-10 else {}
 
     def run() -> Answer:

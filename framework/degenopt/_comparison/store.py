@@ -15,7 +15,15 @@ from degenopt._files import read_bytes, read_text, write_text
 SETTINGS_FORMAT = 1  # the version of settings.json
 FORMAT = 2  # that of rows.csv
 _ADDED_IN_2 = {"reading": "0", "calls": "0", "phases": "", "usage": ""}
-_UNSTATED = {"units": False, "derivatives": "all"}  # the parameters of a folder that has none
+_UNSTATED = {  # the parameters of a folder that does not list them
+    "units": False,
+    "derivatives": "all",
+    "radius": None,
+    "dual_radius": None,
+    "max_iterations": None,
+    "scaling": True,
+    "assisted": True,
+}
 Row = dict[str, Any]
 EMPTY_ROW: Row = {
     "format": FORMAT,

@@ -12,9 +12,15 @@ from attrs import frozen
 from degenopt._arrays import Vector
 from degenopt._comparison.store import Row, read_rows
 from degenopt._comparison.trial import FALSE, SHARP, SOLVED
-from degenopt._errors import unknown
+from degenopt._comparison.usage import factorizations
+from degenopt._errors import InputError, unknown
 
-_MEASURES = ("seconds", "iterations", "whole", "calls")
+_MEASURES = ("seconds", "iterations", "whole", "calls", "factorizations")
+_NOT_MEASURED = {
+    "whole": "rows of format 1 have no time for reading",
+    "calls": "they are counted only with derivatives='first' or 'none'",
+    "factorizations": "peers do not report them, nor do rows of format 1",
+}
 
 
 @frozen(repr=False)
@@ -78,9 +84,17 @@ class Comparison:
         return lines
 
     def performance_ratios(self, measure: str = "seconds") -> dict[str, Vector]:
-        """Each method's cost on each problem over the least cost there; infinite if unsolved."""
+        """Each method's cost on each problem over the least cost there; infinite if unsolved.
+
+        The measure is "seconds", "whole", "iterations", "calls" or "factorizations". One that was
+        not measured for some method is an error.
+        """
         if measure not in _MEASURES:
             raise unknown("measure", measure, _MEASURES)
+        if lacking := methods_without(self.rows, measure):
+            raise InputError(
+                f"{measure} was not measured for {', '.join(lacking)}: {_NOT_MEASURED[measure]}"
+            )
         ratios: dict[str, list[float]] = {method: [] for method in self.methods}
         for solvers in self._solved().values():
             costs = {method: _cost(row, measure) for method, row in solvers.items()}
@@ -103,7 +117,24 @@ class Comparison:
         )
 
 
+def methods_without(rows: list[Row], measure: str) -> list[str]:
+    """Those that have an answer whose cost in this measure is unknown."""
+
+    def is_measured(row: Row) -> bool:
+        if measure == "factorizations":
+            return factorizations(row) is not None
+        return (
+            measure not in _NOT_MEASURED
+            or row.get({"whole": "reading"}.get(measure, measure), 0) > 0
+        )
+
+    answered = (row for row in rows if row["error"] < math.inf)
+    return list(dict.fromkeys(row["method"] for row in answered if not is_measured(row)))
+
+
 def _cost(row: Row, measure: str) -> float:
+    if measure == "factorizations":
+        return max(factorizations(row) or 0, 1)
     if measure == "whole":
         return _cost(row, "seconds") + float(row.get("reading", 0.0))
     return float(row[measure] + 1 if measure == "iterations" else max(row[measure], 1e-9))

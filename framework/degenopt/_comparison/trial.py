@@ -12,10 +12,11 @@ from attrs import frozen
 from degenopt._arrays import Vector, largest
 from degenopt._comparison.guises import disguised
 from degenopt._comparison.inputs import Solver
-from degenopt._comparison.peers import PEERS, Answer, Prepared, pounce
+from degenopt._comparison.peers import PEERS, Answer, Limits, Prepared, pounce
+from degenopt._comparison.starts import Center, Starts
 from degenopt._comparison.usage import usage_text
 from degenopt._errors import InputError
-from degenopt._model.problem import Problem, inside
+from degenopt._model.problem import Problem
 from degenopt._solve import solve
 
 SOLVED = 1e-6  # a KKT error that few applications would mind
@@ -50,34 +51,33 @@ def errors(problem: Problem, x: Vector, y: Vector) -> tuple[float, float]:
 
 @frozen
 class Trial:
-    """Start 0 is the problem's own; the others are drawn from the seed and their number alone."""
+    """`options` are for `solve`."""
 
     load: Callable[[], Problem]
+    center: Center | None
     solver: Solver
     start: int
-    seed: int
+    starts: Starts
     tol: float
-    time_limit: float
-    units: bool = False
-    derivatives: str = "all"
+    limits: Limits
+    options: dict[str, Any]
+    units: bool
+    derivatives: str
 
     def run(self) -> Iterator[dict[str, Any]]:
         """Yield a row's fields as they become known, so that a later crash loses none of them."""
         problem, reading = _timed(self.load)
         yield {"n": problem.n, "m": problem.m}
-        x0 = problem.x0
-        if self.start:
-            noise = np.random.default_rng([self.seed, self.start]).normal(size=problem.n)
-            x0 = inside(problem, x0 + 0.5 * np.maximum(1.0, np.abs(x0)) * noise, 0.0)
+        x0, y0 = self.starts.drawn(problem, self.start, self.center)
         given, factors, calls = disguised(
-            problem, self.seed if self.units else None, self.derivatives
+            problem, self.starts.seed if self.units else None, self.derivatives
         )
         if has_own_reader := self.solver.method == "pounce":
             reading = math.inf
 
         seconds = math.inf
         for repeat in range(2):  # a process's first run also pays for imports
-            run, preparing = _timed(lambda: self._prepare(given, factors * x0, self.tol))
+            run, preparing = _timed(lambda: self._prepare(given, factors * x0, y0, self.tol))
             if has_own_reader:
                 reading = min(reading, preparing)
             elif repeat:
@@ -104,24 +104,27 @@ class Trial:
                 break
         may_sharpen = self.tol > _TIGHT_TOL and self.derivatives != "none"
         if sharp_error > SHARP and error <= FALSE and may_sharpen:
-            x, y, *_ = self._prepare(given, factors * x0, _TIGHT_TOL)()
+            x, y, *_ = self._prepare(given, factors * x0, y0, _TIGHT_TOL)()
             yield {"sharp_error": min(sharp_error, errors(problem, x / factors, y)[1])}
 
-    def _prepare(self, problem: Problem, x0: Vector, tol: float) -> Prepared:
+    def _prepare(self, problem: Problem, x0: Vector, y0: Vector | None, tol: float) -> Prepared:
         method, components = self.solver
         if method == "pounce":
             path = getattr(self.load, "args", [None])[0]
             if not isinstance(path, Path) or self.units or self.derivatives != "all":
                 raise InputError("pounce takes only .nl files, as they are")
-            return pounce(path, x0, tol, self.time_limit)
+            return pounce(path, x0, tol, self.limits)
         if isinstance(method, str) and method in PEERS:
-            return PEERS[method](problem, x0, tol, self.time_limit)
-        start = x0 if self.start else None
+            return PEERS[method](problem, x0, tol, self.limits)
+        options: dict[str, Any] = {"tol": tol, "time_limit": self.limits.seconds}
+        options |= self.options | components
+        if self.limits.iterations is not None:
+            options["max_iterations"] = self.limits.iterations
+        if self.start:
+            options |= {"x0": x0, "multipliers": y0}
 
         def run() -> Answer:
-            found = solve(
-                problem, method, tol=tol, time_limit=self.time_limit, x0=start, **components
-            )
+            found = solve(problem, method, **options)
             y = found.constraint_multipliers
             ending = found.success, str(found.status), found.iterations
             return Answer(found.x, y, *ending, " ".join(found.phases), usage_text(found.usage))

@@ -20,6 +20,12 @@ def usage_text(usage: dict[str, Usage]) -> str:
     )
 
 
+def factorizations(row: Row) -> int | None:
+    """Those that the method made, without the verdict's; None for a peer."""
+    counts = re.findall(r"\blinear_solver\.\S+=(\d+)/", row.get("usage", ""))
+    return sum(map(int, counts)) if counts else None
+
+
 def warn_of_idle(method: str, chosen: dict[str, Any], rows: Iterable[Row]) -> None:
     """Warn of a component that had no effect on any problem, since the rows would mislead."""
     text = " ".join(row["usage"] for row in rows if row["method"] == method)

@@ -10,10 +10,10 @@ from typing import Any
 import attrs
 
 from degenopt._errors import InputError, unknown
+from degenopt._method.method import Method
 from degenopt._method.registry import resolve
 from degenopt._method.roles import ROLES
 
-WITHOUT_A_SHIFT = "subproblem.convexify=false"
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -47,6 +47,14 @@ def with_changes(text: str, given: Mapping[str, Any] = {}) -> tuple[str, dict[st
                 raise InputError(f"{name} leaves {role} to the problem; name one before {path}")
             components[role] = _with_parameter(role, component, parameters, value)
     return name, components
+
+
+def without_a_shift(method: Method | str, components: dict[str, Any]) -> dict[str, Any]:
+    """The components, with the subproblem's `convexify` turned off."""
+    subproblem = components.get("subproblem", resolve("method", method).subproblem)
+    return components | {
+        "subproblem": _with_parameter("subproblem", subproblem, ["convexify"], "false")
+    }
 
 
 def _with_parameter(role: str, component: Any, path: list[str], word: str) -> Any:

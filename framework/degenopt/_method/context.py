@@ -190,6 +190,10 @@ class Context:
         """The calls and failures so far, by role."""
         return self._ledger.usage()
 
+    def note_factorization(self) -> None:
+        """Count one that a component has made by its own means, as the linear solver "own"."""
+        self._ledger.own_factorizations += 1
+
     def modelled(self, iterate: Iterate) -> Iterate:
         """The same point, with a Hessian that comes from this run's model.
 

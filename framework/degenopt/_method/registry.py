@@ -66,7 +66,8 @@ def _changed(text: str) -> Method:
     from degenopt._method.changes import with_changes
 
     name, components = with_changes(text)
-    return evolve(_named("method", name), **components)
+    method: Method = _named("method", name)
+    return evolve(method, **components)
 
 
 @cache

@@ -200,6 +200,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self._stand_ins: dict[tuple[str, int], Counted] = {}
+        self.own_factorizations = 0
 
     def counted(self, role: str, choice: Any) -> Any:
         """For a component, its name or its stand-in. Each is seen to fit its role just once."""
@@ -220,4 +221,7 @@ class Ledger:
             total.components[label] = Usage(it.counted_calls, it.counted_failures, {})
             total.calls += it.counted_calls
             total.failures += it.counted_failures
+        if count := self.own_factorizations:
+            totals["linear_solver"].components["own"] = Usage(count, 0, {})
+            totals["linear_solver"].calls += count
         return totals

@@ -228,10 +228,11 @@ class Driver:
             return self._if_estimated(judged, 0.0) if is_unconfirmed else None
         is_far = not is_nearby(onward.iterate, judged.iterate)
         is_elsewhere = onward.phase == "branch"  # its first step is short, but not its last
-        if (self._context.local or not self._context.assisted) and (is_far or is_elsewhere):
+        if self._context.local and (is_far or is_elsewhere):
             return Status.STALLED
-        if not self._context.assisted:
-            return None
+        if not self._context.assisted:  # what Newton's step would gain, the algorithm may too
+            is_trapped = is_elsewhere or (is_far and onward.phase != "newton")
+            return Status.STALLED if is_trapped else None
         if not is_ours:
             self._returns += minimized(judged.iterate) >= self._lowest_refuted
             self._lowest_refuted = min(self._lowest_refuted, minimized(judged.iterate))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, Vector, largest
+from degenopt._arrays import EPSILON, Mask, Vector, largest
 from degenopt._form.iterate import Iterate
 from degenopt._lazy import once
 from degenopt._local.conditions import ULPS, Conditions
@@ -60,7 +60,7 @@ class Search:
             return None  # nothing could be better, so nothing need be factorized
         if (ray := model.newton) and self._is_violated(self._tol):
             full = here.moved(here.x + ray.direction, ray.multipliers)
-            if self._is_more_feasible(full):
+            if self._is_more_feasible(full, ray.held):
                 move = full.x - here.x
                 is_telling = self._size(move, coarse) > 1 and largest(move) <= _TRUSTED
                 if is_telling and self._is_violated(_CLEARLY * self._tol):
@@ -112,10 +112,11 @@ class Search:
         reach = self._model.slope_sizes.dot(self._model.resolution(accuracy, is_finest))
         return bool((self._violations - self._model.rounding > reach).nonzero()[0].size)
 
-    def _is_more_feasible(self, trial: Iterate) -> bool:
-        """Whether Newton's step to this point nearly ends the violation."""
+    def _is_more_feasible(self, trial: Iterate, held: Mask) -> bool:
+        """Whether Newton's step to this point nearly ends the violation, and crosses no row."""
         before, after = (np.abs(it.violation) - self._model.rounding for it in (self._here, trial))
-        return bool(after.max() < _CONTRACTION * before.max())
+        crosses = (after > before + math.sqrt(self._tol)) & ~held
+        return bool(after.max() < _CONTRACTION * before.max() and not crosses.any())
 
     def _if_solution(self, trial: Iterate) -> Iterate | None:
         """The point, if the KKT conditions hold there with its multipliers or with the old ones.

@@ -18,21 +18,26 @@ from degenopt.testing._checks import (
     check_qp,
     check_subproblem,
 )
+from degenopt.testing._examples import EXAMPLES, Example
 from degenopt.testing._generate import FAMILIES, degenerate_problem
 from degenopt.testing._ladder import assert_bounded, assert_eventually, assert_superlinear
 from degenopt.testing._optima import KnownOptimum, known_optima, known_optimum
+from degenopt.testing._order import assert_order, measured_order
 from degenopt.testing._pairs import KnownPairs, complementarity_problem
 from degenopt.testing._strategies import complementarity_problems, degenerate_problems
 from degenopt.testing._truth import KnownProblem
 
 __all__ = [
+    "EXAMPLES",
     "FAMILIES",
     "ConformanceError",
+    "Example",
     "KnownOptimum",
     "KnownPairs",
     "KnownProblem",
     "assert_bounded",
     "assert_eventually",
+    "assert_order",
     "assert_superlinear",
     "check_active_set",
     "check_adjuster",
@@ -52,4 +57,5 @@ __all__ = [
     "degenerate_problems",
     "known_optima",
     "known_optimum",
+    "measured_order",
 ]

@@ -19,17 +19,21 @@ from degenopt.testing._truth import KnownProblem
 
 
 def _polytope(known: KnownProblem) -> LinearProgram:
-    """The multiplier polytope itself, whose vertices are known."""
-    limits = -known.problem.gradient(known.solution)
+    """The multiplier set itself, whose vertices are known."""
+    limits = known.multipliers @ known.gradients
     lower, upper = np.where(known.equalities, -np.inf, 0.0), np.where(known.inactive, 0.0, np.inf)
     return LinearProgram(known.gradients.T, limits, limits, lower, upper)
 
 
 def minimizes_one_cost_after_another(known: KnownProblem, context: Context) -> None:
     """Each answer is feasible and as good as the best vertex."""
+    if not (known.strong | known.weak | known.equalities).any():
+        raise NotApplicable
     program = _polytope(known)
     minimize = context.lp.load(program, np.inf)
     for cost in np.random.default_rng(known.seed).normal(size=(3, known.strong.size)):
+        if known.rays.size or known.lines.size:  # the cost must not fall along those
+            cost = np.abs(cost) * ~known.equalities
         found = minimize(cost)
         if found.x is None or found.status != "optimal":
             raise AssertionError(f"it calls an LP that has a solution {found.status}")

@@ -8,8 +8,11 @@ The further variables v are tied to the first one of the core, z₀. With d = z 
   objective. Its multipliers are 0.
 
 What is added to the Hessian is positive semidefinite, and definite in v. Each new row has its own
-variable. So the standing assumption, the partition and the multiplier polytope carry over.
+variable. So the qualifications, the partition and the multiplier set carry over. So does a critical
+multiplier, whose null vector the generator keeps clear of z₀.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from attrs import evolve, frozen
@@ -20,12 +23,14 @@ from degenopt._model.problem import Problem
 from degenopt.testing._truth import KnownProblem
 
 
-def extended(known: KnownProblem, bounds: int, chain: int) -> KnownProblem:
+def extended(
+    known: KnownProblem, values: Callable[[Vector], Vector], bounds: int, chain: int
+) -> KnownProblem:
     """The chain's equalities become the first rows, and the bounds the last."""
     core, rng = known.problem, np.random.default_rng([known.seed, 2])
     kinds = np.arange(bounds) % 3
     prices = rng.uniform(0.5, 1.5, bounds) * (kinds == 0)
-    parts = _Extension(core, known.solution[0], prices, chain)
+    parts = _Extension(core, values, known.solution[0], prices, chain)
     problem = Problem(
         parts.objective,
         np.r_[core.x0, rng.uniform(0, 0.3, bounds), rng.uniform(-0.03, 0.03, chain)],
@@ -37,11 +42,17 @@ def extended(known: KnownProblem, bounds: int, chain: int) -> KnownProblem:
         lower=np.r_[core.lower, -1.0 * (kinds == 2), np.full(chain, -np.inf)],
     )
     none = np.zeros(chain, bool)
+
+    def padded(multipliers: Vector) -> Vector:
+        return np.concatenate((np.zeros(chain), multipliers, prices))
+
     return evolve(
         known,
         problem=problem,
         solution=np.r_[known.solution, np.zeros(bounds + chain)],
-        multipliers=np.r_[np.zeros(chain), known.multipliers, prices],
+        multipliers=padded(known.multipliers),
+        critical=None if known.critical is None else padded(known.critical),
+        values=parts.values,
         equalities=np.r_[~none, known.equalities, kinds < 0],
         strong=np.r_[none, known.strong, kinds == 0],
         weak=np.r_[none, known.weak, kinds == 1],
@@ -52,6 +63,7 @@ def extended(known: KnownProblem, bounds: int, chain: int) -> KnownProblem:
 @frozen(eq=False)
 class _Extension:
     core: Problem
+    core_values: Callable[[Vector], Vector]
     origin: float
     prices: Vector
     chain: int
@@ -64,11 +76,15 @@ class _Extension:
     def _stored(self, matrix: Vector) -> Matrix:
         return sparse.csr_array(matrix) if self.chain else matrix
 
-    def objective(self, x: Vector) -> float:
+    def values(self, x: Vector) -> Vector:
+        """The objective and then the constraints."""
         z, bounded, gaps, links = self._split(x)
-        return self.core.objective(z) + float(
-            self.prices @ bounded + gaps @ gaps + links @ links / 2
-        )
+        core, before = self.core_values(z), np.concatenate(([z[0] - self.origin], links))[:-1]
+        objective = core[0] + (self.prices @ bounded + gaps @ gaps + links @ links / 2)
+        return np.concatenate(([objective], links + links**3 - before / 2, core[1:]))
+
+    def objective(self, x: Vector) -> float:
+        return float(self.values(x)[0])
 
     def gradient(self, x: Vector) -> Vector:
         z, _, gaps, links = self._split(x)
@@ -77,9 +93,7 @@ class _Extension:
         return gradient
 
     def constraints(self, x: Vector) -> Vector:
-        z, _, _, links = self._split(x)
-        before = np.r_[z[0] - self.origin, links][:-1]
-        return np.concatenate((links + links**3 - before / 2, self.core.constraints(z)))
+        return self.values(x)[1:]
 
     def jacobian(self, x: Vector) -> Matrix:
         z, _, _, links = self._split(x)

@@ -1,33 +1,24 @@
-"""Degenerate problems that meet the standing assumption by construction.
-
-In a random orthonormal basis, space splits into the span of the equalities' gradients, the
-further span of the strongly active gradients, and a free remainder.
-
-- The strongly active gradients have coordinates that sum to 1 in their part, and the weakly
-  active ones a positive sum in the free part. So MFCQ holds, and no optimal multiplier is
-  positive on a weakly active row.
-- The objective's gradient is minus a combination that is positive on every strongly active row.
-- The Lagrangian's Hessian is prescribed, with curvature at least 1 on the critical cone. The
-  constraints' own Hessians change it by at most ½ over the whole multiplier polytope.
-"""
+"""Degenerate problems whose solution set is known by construction."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from attrs import frozen
 
 from degenopt._arrays import Vector
 from degenopt._errors import InputError, unknown
 from degenopt._model.problem import Problem
 from degenopt.testing._extend import extended
+from degenopt.testing._polynomials import Expansion, Polynomials, with_a_critical_multiplier
+from degenopt.testing._real import real_terms
+from degenopt.testing._shape import CURVATURES, QUALIFICATIONS, Curvature, Qualification, Shape
 from degenopt.testing._truth import KnownProblem
+from degenopt.testing._whole import Pick, whole_terms
 
-Curvature = Literal["convex", "indefinite", "cone"]
-CURVATURES: tuple[Curvature, ...] = ("convex", "indefinite", "cone")
+_COUNTS = "seed variables strong deficiency weak inactive equalities dependent bounds chain".split()
 
 
 def degenerate_problem(
@@ -45,16 +36,23 @@ def degenerate_problem(
     gap: float = 1.0,
     bounds: int = 0,
     chain: int = 0,
+    qualification: Qualification = "mfcq",
+    dependent: int | None = None,
+    critical: bool = False,
+    whole: bool | Sequence[int] = False,
 ) -> KnownProblem:
-    """A nonlinear problem with a known solution, multiplier polytope and partition.
+    """A nonlinear problem with a known solution, multiplier set and partition.
+
+    By default it meets the paper's standing assumption: MFCQ, and positive curvature on the
+    critical cone for every optimal multiplier.
 
     Parameters
     ----------
     strong, weak, inactive, equalities
         How many constraints there are of each kind.
     deficiency
-        How far the strongly active gradients fall short of full rank, which is the dimension of
-        the multiplier polytope.
+        How far the strongly active gradients fall short of full rank. With `dependent`, that
+        is the dimension of the multiplier set.
     curvature
         The Lagrangian's Hessian at the solution is positive definite ("convex"), or positive
         only along the strongly active constraints ("indefinite"), or only on the critical cone
@@ -68,6 +66,20 @@ def degenerate_problem(
     bounds, chain
         Further variables: so many with a bound, which is strongly active, weakly active and
         inactive in turn; and so many in a chain of equalities, which makes the problem sparse.
+    qualification
+        With "crcq", MFCQ fails but each set of active gradients has constant rank near the
+        solution. With "none", both fail. Either way the multiplier set is unbounded, and the
+        curvature is still positive for all of it.
+    dependent
+        How many of the equalities' gradients depend on the others. Without MFCQ, and with two
+        equalities or more, it is 1 unless given.
+    critical
+        Whether there is a critical multiplier. With dependent equalities, the curvature is
+        positive on one side of it and negative on the other. Otherwise it is on the boundary of
+        the multiplier set, and the curvature is positive inside.
+    whole
+        Small integers for all coefficients, and the solution at 0. A sequence gives the choice
+        of each, as in the problems that `degenerate_problems(whole=True)` has shrunk.
 
     Examples
     --------
@@ -76,155 +88,118 @@ def degenerate_problem(
     (degenerate_problem(7, strong=3, deficiency=1), 2)
     """
     arguments = dict(locals())
-    rank = strong - deficiency
-    _validate(arguments, rank)
-    rng, n = np.random.default_rng(seed), variables
-    fixed, free = equalities + rank, variables - equalities - rank
-    kinds = np.repeat(np.arange(4), (equalities, strong, weak, inactive))
-    masks = [kinds == kind for kind in range(4)]
-
-    gradients = 0.3 * rng.uniform(-1, 1, (kinds.size, n))
-    gradients[masks[0]] = np.eye(equalities, n)
-    gradients[masks[1], equalities:] = np.c_[
-        _summing_to_one(rng, strong, rank), np.zeros((strong, free))
-    ]
-    gradients[masks[2], fixed:] = _summing_to_one(rng, weak, free)
-    gradients[masks[3]] *= 3
-    multipliers = rng.uniform(0.5, 1.5, kinds.size) * (kinds < 2)
-    multipliers[masks[0]] *= rng.choice([-1, 1], equalities)
-    slacks = gap * rng.uniform(0.5, 1.0, kinds.size) * masks[3]
-
-    def symmetric(*count: int) -> Vector:
-        matrices = rng.normal(size=(*count, n, n))
-        matrices += np.swapaxes(matrices, -1, -2)
-        return np.asarray(matrices / np.linalg.norm(matrices, 2, (-2, -1), keepdims=True))
-
-    # A Hessian that is linear in its row's gradient sums to the same for every optimal multiplier.
-    hessians = nonlinearity * np.tensordot(gradients, symmetric(n), 1)
-    own = np.where(
-        masks[1], min(nonlinearity, 0.25 / max(multipliers[masks[1]].sum(), 1.0)), nonlinearity
-    )
-    hessians += (own * ~masks[0])[:, None, None] * symmetric(kinds.size)
-    lagrangian = _prescribed_hessian(rng, curvature, fixed, free)
-
-    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
-    scales = scaling ** rng.uniform(-1, 1, kinds.size + 1)
-    quadratic = np.r_[[lagrangian - np.tensordot(multipliers, hessians, 1)], hessians]
-    functions = _Polynomials(
-        rng.uniform(-1, 1, n),
-        scales,
-        np.r_[0.0, -slacks],
-        np.r_[[-multipliers @ gradients], gradients] @ basis,
-        basis.T @ quadratic @ basis,
-        nonlinearity * rng.uniform(-0.3, 0.3, (kinds.size + 1, n)),
-    )
+    shape, rng = _validated(arguments), np.random.default_rng(seed)
+    n, masks = variables - shape.critical, shape.masks(inactive)
+    if is_whole := _is_whole(whole):
+        terms = whole_terms(_picks(whole, rng), shape, n, inactive, nonlinearity > 0)
+    else:
+        terms = real_terms(rng, shape, n, inactive, nonlinearity, gap)
+    special = None
+    if critical:
+        terms, special = with_a_critical_multiplier(shape, terms)
+    if is_whole:
+        functions, offset = _as_they_are(shape, terms), np.resize([0.25, 0.125], variables)
+    else:
+        functions = _disguised(rng, shape, terms, scaling, nonlinearity)
+        offset = 0.3 * rng.uniform(-1, 1, variables)
     problem = Problem(
         functions.objective,
-        functions.center + 0.3 * rng.uniform(-1, 1, n),
+        functions.center + offset,
         gradient=functions.gradient,
         constraints=functions.constraints,
         jacobian=functions.jacobian,
         hessian=functions.hessian,
         constraint_lower=np.where(masks[0], 0.0, -np.inf),
     )
-    optimal = multipliers * scales[0] / scales[1:]
-    partition = masks[0], masks[1], masks[2], masks[3]
-    known = KnownProblem(problem, functions.center, optimal, *partition, seed, _code(arguments))
-    return extended(known, bounds, chain) if bounds or chain else known
 
+    def scaled(multipliers: Vector) -> Vector:
+        return np.asarray(multipliers * functions.scales[0] / functions.scales[1:])
 
-def _summing_to_one(rng: np.random.Generator, count: int, size: int) -> Vector:
-    """Unit vectors, and after them mixtures that may lie outside their convex hull."""
-    if not count:
-        return np.zeros((0, size))
-    extra = rng.uniform(-0.6, 0.6, (max(count - size, 0), size))
-    return np.asarray(
-        np.r_[np.eye(min(count, size), size), extra - extra.mean(1, keepdims=True) + 1 / size]
+    known = KnownProblem(
+        problem,
+        functions.center,
+        scaled(terms.multipliers),
+        *masks,
+        seed,
+        _code(arguments),
+        critical=None if special is None else scaled(special),
+        values=functions.values,
     )
+    return extended(known, functions.values, bounds, chain) if bounds or chain else known
 
 
-def _prescribed_hessian(rng: np.random.Generator, curvature: str, fixed: int, free: int) -> Vector:
-    hessian = np.diag(rng.uniform(1, 2, fixed + free))
-    if curvature != "convex":
-        hessian[:fixed] *= -1
-        hessian[:fixed, fixed:] = rng.uniform(-0.5, 0.5, (fixed, free))
-    if curvature == "cone":  # both coordinates are ≤ 0 on the cone, so their product adds there
-        hessian[fixed, fixed + 1] = rng.uniform(3, 4)
-    return np.triu(hessian) + np.triu(hessian, 1).T
+def _disguised(
+    rng: np.random.Generator, shape: Shape, terms: Expansion, scaling: float, nonlinearity: float
+) -> Polynomials:
+    """Rotated, moved and scaled, with cubic terms."""
+    functions, n = terms.linear.shape
+    mixing = rng.normal(size=(n, n))
+    if shape.critical and n > 1:  # z₀ has no part in ξ, so that further variables can depend on it
+        mixing[-1, 0] = 0.0
+    basis = np.linalg.qr(mixing)[0]
+    scales, center = np.power(scaling, rng.uniform(-1, 1, functions)), rng.uniform(-1, 1, (n,))
+    cubic = nonlinearity * rng.uniform(-0.3, 0.3, (functions, n))
+    if shape.qualification == "crcq":  # they too must come of one common map
+        cubic[1:] = terms.linear[1:] @ (nonlinearity * rng.uniform(-0.3, 0.3, (n, n)))
+    quadratic = basis.T @ terms.quadratic @ basis
+    return Polynomials(center, scales, terms.constant, terms.linear @ basis, quadratic, cubic, 1.0)
 
 
-@frozen(eq=False)
-class _Polynomials:
-    """The objective and then the constraints, in d = x − center. ‖d‖⁴/4 keeps the first bounded."""
-
-    center: Vector
-    scales: Vector
-    constant: Vector
-    linear: Vector
-    quadratic: Vector
-    cubic: Vector
-
-    def _values(self, x: Vector) -> Vector:
-        d = x - self.center
-        values = self.constant + (self.linear + self.quadratic @ d / 2) @ d + self.cubic @ d**3
-        values[0] += (d @ d) ** 2 / 4
-        return np.asarray(self.scales * values)
-
-    def _gradients(self, x: Vector) -> Vector:
-        d = x - self.center
-        gradients = self.linear + self.quadratic @ d + 3 * self.cubic * d**2
-        gradients[0] += (d @ d) * d
-        return np.asarray(self.scales[:, None] * gradients)
-
-    def objective(self, x: Vector) -> float:
-        return float(self._values(x)[0])
-
-    def constraints(self, x: Vector) -> Vector:
-        return self._values(x)[1:]
-
-    def gradient(self, x: Vector) -> Vector:
-        return np.asarray(self._gradients(x)[0])
-
-    def jacobian(self, x: Vector) -> Vector:
-        return self._gradients(x)[1:]
-
-    def hessian(self, x: Vector, y: Vector) -> Vector:
-        d, weights = x - self.center, self.scales * np.concatenate(([1.0], y))
-        diagonal = np.diag(6 * (weights @ self.cubic) * d + weights[0] * (d @ d))
-        return np.asarray(self.quadratic.T @ weights + diagonal + 2 * weights[0] * np.outer(d, d))
+def _as_they_are(shape: Shape, terms: Expansion) -> Polynomials:
+    functions, n = terms.linear.shape
+    cubic = np.zeros((functions, n))
+    if not shape.fixed:  # an equality with a zero gradient may have no other term
+        is_zero = ~terms.quadratic[1 : 1 + shape.equalities].any(axis=(1, 2))
+        cubic[1 : 1 + shape.equalities, -1] = is_zero
+    return Polynomials(np.zeros(n), np.ones(functions), *terms[:3], cubic, 0.0)
 
 
-def least_variables(rank: int, weak: int, equalities: int, curvature: str) -> int:
-    return max(equalities + rank + (2 if curvature == "cone" else min(weak, 1)), 1)
+def _is_whole(whole: Any) -> bool:
+    return not isinstance(whole, bool | np.bool_) or bool(whole)
 
 
-def _validate(arguments: dict[str, Any], rank: int) -> None:
-    for name in (
-        "seed",
-        "variables",
-        "strong",
-        "deficiency",
-        "weak",
-        "inactive",
-        "equalities",
-        "bounds",
-        "chain",
-    ):
-        if not (isinstance(arguments[name], Integral) and arguments[name] >= 0):
-            raise InputError(f"{name} must be a whole number ≥ 0, got {arguments[name]!r}")
-    curvature, weak = arguments["curvature"], arguments["weak"]
-    if curvature not in CURVATURES:
-        raise unknown("curvature", curvature, CURVATURES)
-    if rank < min(arguments["strong"], 1):
-        raise InputError("deficiency must be less than strong, or both must be 0")
-    if curvature == "cone" and weak < 2:
-        raise InputError("curvature='cone' needs weak ≥ 2")
-    if arguments["variables"] < (
-        least := least_variables(rank, weak, arguments["equalities"], curvature)
-    ):
-        raise InputError(f"these constraints need at least {least} variables")
-    if not (arguments["scaling"] >= 1 and arguments["nonlinearity"] >= 0 and arguments["gap"] > 0):
+def _picks(whole: Any, rng: np.random.Generator) -> Pick:
+    if np.ndim(whole) == 0:
+        return lambda count: int(rng.integers(count))
+    given = iter(whole)
+    return lambda count: int(next(given, 0)) % count
+
+
+def _validated(arguments: dict[str, Any]) -> Shape:
+    given = dict(arguments)
+    if given["dependent"] is None:
+        has_two = isinstance(given["equalities"], Integral) and int(given["equalities"]) >= 2
+        given["dependent"] = int(has_two and given["qualification"] != "mfcq")
+    for name in _COUNTS:
+        if not (isinstance(given[name], Integral) and int(given[name]) >= 0):
+            raise InputError(f"{name} must be a whole number ≥ 0, got {given[name]!r}")
+    for name, choices in (("curvature", CURVATURES), ("qualification", QUALIFICATIONS)):
+        if given[name] not in choices:
+            raise unknown(name, given[name], choices)
+    whole = given["whole"]
+    is_listed = isinstance(whole, list | tuple) and all(isinstance(it, Integral) for it in whole)
+    for name in ("critical",) if is_listed else ("critical", "whole"):
+        if not isinstance(given[name], bool | np.bool_):
+            raise InputError(f"{name} must be True or False, got {given[name]!r}")
+    shape = Shape(*(given[name] for name in Shape._fields))
+    if shape.fault:
+        raise InputError(shape.fault)
+    if given["variables"] < shape.least_variables:
+        raise InputError(f"these constraints need at least {shape.least_variables} variables")
+    if not (given["scaling"] >= 1 and given["nonlinearity"] >= 0 and given["gap"] > 0):
         raise InputError("scaling must be ≥ 1, nonlinearity ≥ 0 and gap > 0")
+    if shape.critical and given["variables"] == 1 and (given["bounds"] or given["chain"]):
+        raise InputError("with bounds or a chain, a critical multiplier needs at least 2 variables")
+    if shape.qualification == "none" and not given["nonlinearity"]:
+        raise InputError("linear constraints have constant rank; 'none' needs nonlinearity > 0")
+    if _is_whole(whole) and [given[it] for it in ("scaling", "gap", "bounds", "chain")] != [
+        1,
+        1,
+        0,
+        0,
+    ]:
+        raise InputError("a problem with whole numbers takes no scaling, gap, bounds or chain")
+    return shape
 
 
 def _code(arguments: dict[str, Any]) -> str:
@@ -245,5 +220,20 @@ FAMILIES: dict[str, Callable[[int], KnownProblem]] = {
     "regular": partial(degenerate_problem, deficiency=0, weak=0),
     "bounded": partial(degenerate_problem, bounds=3),
     "sparse": partial(degenerate_problem, bounds=6, chain=120),
+    "constant-rank": partial(degenerate_problem, qualification="crcq"),
+    "no-qualification": partial(degenerate_problem, qualification="none"),
+    "dependent": partial(
+        degenerate_problem, qualification="none", equalities=2, deficiency=0, strong=2
+    ),
+    "critical-boundary": partial(degenerate_problem, critical=True),
+    "critical-equality": partial(
+        degenerate_problem,
+        qualification="none",
+        critical=True,
+        equalities=3,
+        strong=0,
+        deficiency=0,
+        weak=0,
+    ),
 }
 """Named families, each a function of the seed. `compare` takes them as generated:NAME:COUNT."""

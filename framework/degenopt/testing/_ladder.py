@@ -1,22 +1,36 @@
-"""Asymptotic claims as statements that can fail."""
+"""Asymptotic claims as statements that can fail. One that is misused raises `InputError`."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from degenopt._arrays import Vector
+from degenopt._errors import InputError
 
 _GROWTH = 4.0  # of a ratio along the ladder, beyond which it counts as unbounded
 _SMALL = tuple(10.0**-power for power in range(3, 13))  # below them, rounding decides a split
-_SETTLED = 3  # consecutive rungs or steps on which a claim must hold
-_FAST = 0.1  # a mean fall of the error in each step, which no common linear rate reaches
+_LEAST_RUNGS = 3  # on which a claim must hold
+_FASTER = 1.2  # how many times the earlier digits a step must gain, to be more than a fluctuation
+_SAME_GAIN = 0.01  # a relative difference within which a linear method's gains repeat
+_LONGEST_CYCLE = 3  # of steps whose gains repeat, as when a linear method zigzags
+_WORSENING = 4  # steps in a row, each gaining less; a quasi-Newton run all but never has so many
+_AT_ONCE = 6.0  # digits, with which a single step shows finite termination
+_BELOW_THE_FLOOR = 1e-4  # the least share of `floor` that a last error counts as, if it is 0
 
 
 class NotApplicable(Exception):
     """A component does not attempt what a property is about."""
 
 
-def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Sequence[float]) -> None:
-    """Check "there is a constant" along a ladder of shrinking δ.
+def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Iterable[float]) -> None:
+    """Check "there is a constant" along a ladder of δ, from the largest down.
 
-    The first two rungs set the constant, and no later ratio may exceed four times that. So a
-    ratio that grows like δ^−p is caught once the ladder spans 0.6/p further decades.
+    The first two rungs set the constant, and no later |ratio| may exceed four times that. So a
+    ratio that grows like δ^−p is caught once the ladder spans 0.6/p further decades. A ladder on
+    which even 1/δ would pass is refused. For a claim about an order, use `assert_order`.
 
     Examples
     --------
@@ -24,56 +38,109 @@ def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Sequence[
     Traceback (most recent call last):
     AssertionError: 1/δ is not bounded: it is 1 at δ = 1, 2 at δ = 0.5, 10 at δ = 0.1
     """
-    if len(deltas) < 3:
-        raise ValueError("a ladder needs at least three rungs")
-    ratios = [ratio(delta) for delta in deltas]
-    if not all(value <= _GROWTH * max(ratios[:2]) < float("inf") for value in ratios):
-        rungs = ", ".join(f"{r:.3g} at δ = {d:g}" for r, d in zip(ratios, deltas, strict=True))
-        raise AssertionError(f"{what} is not bounded: it is {rungs}")
+    rungs = sorted(set(_sizes("deltas", deltas).tolist()), reverse=True)
+    if len(rungs) < _LEAST_RUNGS or rungs[1] <= _GROWTH * rungs[-1] or not rungs[0] < math.inf:
+        raise InputError(
+            "a ladder needs at least three rungs, the smallest under a quarter of the second "
+            f"largest; got {rungs}"
+        )
+    ratios = [abs(_number(what, ratio(delta))) for delta in rungs]
+    if not all(value <= _GROWTH * max(ratios[:2]) < math.inf for value in ratios):
+        listed = ", ".join(f"{r:.3g} at δ = {d:g}" for r, d in zip(ratios, rungs, strict=True))
+        raise AssertionError(f"{what} is not bounded: it is {listed}")
 
 
-def assert_eventually(claim: Callable[[float], None]) -> float:
+def assert_eventually(claim: Callable[[float], bool | None]) -> float:
     """Check "for all δ small enough", and return the largest δ from which the claim holds.
 
-    The search goes up from 0 and 10⁻¹² by powers of ten, and must get past three rungs.
+    The claim fails by returning False or by an assertion. The search goes up from 0 and 10⁻¹² by
+    powers of ten, and must get past three rungs.
 
     Examples
     --------
-    >>> assert_eventually(lambda delta: require(delta < 3e-7, "too far"))
+    >>> assert_eventually(lambda delta: delta < 3e-7)
     1e-07
     """
     reach = 0.0
     for rung, delta in enumerate((0.0, *reversed(_SMALL))):
         try:
-            claim(delta)
+            answer = claim(delta)
+            if not (answer is None or isinstance(answer, bool | np.bool_)):
+                raise InputError(
+                    f"a claim must assert, or return True or False; got {answer!r:.60}"
+                )
+            require(answer is None or answer, f"the claim is false at δ = {delta:g}")
         except AssertionError:
-            if rung < _SETTLED:
+            if rung < _LEAST_RUNGS:
                 raise
             break
         reach = delta
     return reach
 
 
-def assert_superlinear(what: str, errors: Sequence[float], floor: float) -> None:
-    """Check that a sequence reaches rounding level, and at its end falls ever faster.
+def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None:
+    """Check that a sequence reaches `floor`, its rounding level, and falls ever faster.
 
-    A quasi-Newton method has slow steps to the last, so no single step is judged: over some
-    stretch of three steps, or up to the end, the error must fall tenfold in the mean.
+    A quasi-Newton method has slow steps to the last, so no single step is judged. Some final
+    stretch of at most half the steps must gain a fifth more digits a step than those before it,
+    and the last gains may neither repeat nor keep falling. An erratic linear method can pass by
+    luck, so prefer `assert_order` for a method whose step does not depend on its past.
 
     Examples
     --------
-    >>> assert_superlinear("η", [0.25**k for k in range(22)], 1e-12)
+    >>> assert_superlinear("η", [0.01**k for k in range(8)], 1e-12)
     Traceback (most recent call last):
-    AssertionError: η falls only linearly: at best by 0.25 in each of 3 steps
+    AssertionError: η does not fall ever faster: its steps gain 2, 2, 2, 2, 2, 2 digits
     """
-    end = next((at for at, error in enumerate(errors) if error <= floor), None)
-    if end is None:
-        raise AssertionError(f"{what} is still {min(errors):.3g} after {len(errors) - 1} steps")
-    if span := min(_SETTLED, end):
-        starts = range(max(end // 2 - span, 0), end - span + 1)
-        rate = min(errors[at + span] / errors[at] for at in starts) ** (1 / span)
-        text = f"{what} falls only linearly: at best by {rate:.2g} in each of {span} steps"
-        require(rate <= _FAST, text)
+    sizes = _sizes("errors", errors)
+    if not 0 <= _number("floor", floor) < math.inf or not sizes.size or sizes[0] <= floor:
+        raise InputError(f"the errors must begin above a floor ≥ 0; got {sizes[:1]} and {floor}")
+    if not (arrivals := np.flatnonzero(sizes <= floor * (1 + _SAME_GAIN))).size:
+        raise AssertionError(f"{what} is still {sizes[-1]:.3g} after {sizes.size - 1} steps")
+    sizes = sizes[: max(arrivals[0], 1) + 1]
+    require(np.isfinite(sizes).all(), f"{what} is undefined after some step")
+    least = max(_BELOW_THE_FLOOR * floor, math.ulp(0.0))
+    gains = -np.diff(np.log10(np.where(sizes > 0, sizes, least)))
+    if gains.size == 1 and gains[0] < _AT_ONCE:
+        raise InputError(f"one step of {what} cannot show a rate; start farther from the solution")
+    # Rounding may have cut the last gain short.
+    speeds_up = gains.size == 1 or _speeds_up(gains) or _speeds_up(gains[:-1])
+    listed = ", ".join(f"{it:.3g}" for it in gains)
+    text = f"{what} does not fall ever faster: its steps gain {listed} digits"
+    require(speeds_up and not _has_settled(gains), text)
+
+
+def _speeds_up(gains: Vector) -> bool:
+    stretches = range(1, min((gains.size + 1) // 2 + 1, gains.size))
+    return any(gains[-k:].mean() > _FASTER * abs(gains[:-k].mean()) for k in stretches)
+
+
+def _has_settled(gains: Vector) -> bool:
+    """Whether the last gains repeat, alone or in a cycle, or fall again and again."""
+    for cycle in range(1, _LONGEST_CYCLE + 1):
+        if gains.size >= cycle + (count := max(cycle, 2)):
+            last, before = gains[-count:], gains[-count - cycle : -cycle]
+            if (np.abs(last - before) <= _SAME_GAIN * np.abs(last).mean()).all():
+                return True
+    return gains.size > _WORSENING and bool((np.diff(gains[-_WORSENING - 1 :]) < 0).all())
+
+
+def _sizes(name: str, values: Iterable[float]) -> Vector:
+    if not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a sequence of numbers, got {values!r:.60}")
+    sizes = np.array([_number(f"each of the {name}", it) for it in values])
+    if (sizes < 0).any():
+        raise InputError(f"{name} must be ≥ 0, got {sizes.min():.3g}")
+    return sizes
+
+
+def _number(what: str, value: Any) -> float:
+    number = (
+        value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+    )
+    if isinstance(number, bool) or not isinstance(number, Real):
+        raise InputError(f"{what} must be a number, got {value!r:.60}")
+    return float(number)
 
 
 def require(condition: object, message: str) -> None:

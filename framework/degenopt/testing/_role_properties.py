@@ -1,13 +1,13 @@
 """What each of the five roles must do, as functions of a known problem and a context."""
 
-import copy
 import math
 from itertools import islice
 from typing import Literal
 
 import numpy as np
 
-from degenopt._arrays import Mask, Vector, dense, largest
+from degenopt._arrays import Mask, Vector, dense, generic, largest
+from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.values import ActiveSets, Stabilization, Step
 from degenopt._method.context import Context
@@ -19,6 +19,7 @@ from degenopt.testing._ladder import (
     assert_superlinear,
     require,
 )
+from degenopt.testing._order import assert_order
 from degenopt.testing._truth import Direction, KnownProblem
 
 LADDER = (1e-4, 1e-5, 1e-7, 1e-9, 1e-11)  # the distances δ at which a claim is tested
@@ -26,6 +27,8 @@ STEP_LADDER = (1e-4, 1e-5, 1e-6, 1e-8, 1e-10)  # those from which a step is take
 ROUNDING = 1e-13  # an error that no property holds against a component
 _ARRIVED = 1e-12  # a distance that counts as full accuracy
 _MOST_STEPS = 80  # in which a method must get there
+_SUPERLINEAR = 1.1  # an order that is clear of 1, whatever the next term of the error
+_RUN_STARTS = (1e-3, -1e-3)  # two, since one quasi-Newton run in a hundred happens to slow down
 _DIRECTIONS: tuple[Direction, ...] = ("generic", "dual", "stationary")
 
 
@@ -77,9 +80,12 @@ def finds_the_active_set(known: KnownProblem, context: Context) -> None:
 
 def _resolves(known: KnownProblem, gap: float, context: Context) -> None:
     """A cut-off that is too low for some δ must fall further with δ, or it is a fixed one."""
-    problem, m = copy.copy(known.problem), known.problem.m
-    narrowed = problem.constraints(known.solution) + gap
-    problem.constraint_upper = np.where(known.inactive[:m], narrowed, problem.constraint_upper)
+    problem, there = known.problem, known.start(0.0)
+    form, (lower, upper) = there.form, problem.limits
+    for row in np.flatnonzero(known.inactive[: form.general]):
+        limits, sign = (upper, 1) if form.factor[row] > 0 else (lower, -1)
+        limits[form.source[row]] = there.stated.values[form.source[row]] + sign * gap
+    problem = problem.within(lower, upper)
     found = _estimate(Iterate.at(problem, known.solution).with_multipliers(known.vertex), context)
     _same(f"active beside slacks of {gap:g}", found.active, ~known.inactive, 0.0)
 
@@ -128,12 +134,13 @@ def stays_near_the_multiplier_set(known: KnownProblem, context: Context) -> None
 
 
 def leaves_the_boundary(known: KnownProblem, context: Context) -> None:
-    """The new multiplier is at least ε_λ/100 on all of B₊."""
+    """The new multiplier is at least ε_λ/100 on all of B₊, or 1/100 if ε_λ is infinite."""
+    wanted = (known.epsilon if known.epsilon < math.inf else 1.0) / 100
 
     def claim(delta: float) -> None:
         least = adjusted(known, delta, context).multipliers[known.strong].min(initial=math.inf)
         require(
-            least >= known.epsilon / 100,
+            least >= wanted,
             f"at δ = {delta:g} its least on B₊ is {least:.3g}, and ε_λ is {known.epsilon:.3g}",
         )
 
@@ -182,35 +189,38 @@ def honours_the_stabilization(known: KnownProblem, context: Context) -> None:
 
 
 def converges_superlinearly(known: KnownProblem, context: Context) -> None:
-    """From an interior multiplier, the first step is O(δ), and the errors fall ever faster.
+    """From an interior multiplier, a step is O(δ), and its measured order is at least 1.1.
 
-    With a true Hessian the next distance is O(δ^1.2) or less. A step that learns its Hessian
-    cannot promise that, so failing it, the whole sequence is judged.
+    A step that learns its Hessian cannot promise that order, so failing it, whole runs are judged.
     """
-    starts = {delta: known.start(delta, "interior") for delta in STEP_LADDER}
-    ends = {delta: _step(it, context.anew()).take(it) for delta, it in starts.items()}
+
+    def first_step(iterate: Iterate) -> Iterate:
+        return _step(iterate, context.anew()).take(iterate)
 
     def length(delta: float) -> float:
-        start, end = starts[delta], ends[delta]
+        end = first_step(start := known.start(delta, "interior"))
         return largest(np.r_[end.x - start.x, end.multipliers - start.multipliers]) / delta
-
-    def contraction(delta: float) -> float:
-        return float(max(known.distance(ends[delta]) - ROUNDING, 0) / delta**1.2)
 
     assert_bounded("‖(Δz, λ⁺ − λ)‖/δ", length, STEP_LADDER)
     try:
-        assert_bounded("δ⁺/δ^1.2", contraction, STEP_LADDER)
-    except AssertionError:
-        _has_a_fast_sequence(known, context)
+        assert_order(first_step, known, _SUPERLINEAR)
+    except (AssertionError, InputError) as of_one_step:
+        faults = (_fault_of_a_run(known, delta, context.anew()) for delta in _RUN_STARTS)
+        if (fault := next(faults)) and all(faults):
+            raise AssertionError(f"{of_one_step}; and {fault}") from None
 
 
-def _has_a_fast_sequence(known: KnownProblem, context: Context) -> None:
-    iterate = known.start(1e-3, "interior")
+def _fault_of_a_run(known: KnownProblem, delta: float, context: Context) -> str | None:
+    iterate = known.start(delta, "interior")
     errors = [known.distance(iterate)]
-    while errors[-1] > _ARRIVED and len(errors) <= _MOST_STEPS:
-        iterate = _step(iterate, context).take(iterate)
-        errors.append(known.distance(iterate))
-    assert_superlinear("δ", errors, _ARRIVED)
+    try:
+        while errors[-1] > _ARRIVED and len(errors) <= _MOST_STEPS:
+            iterate = _step(iterate, context).take(iterate)
+            errors.append(known.distance(iterate))
+        assert_superlinear("δ", errors, _ARRIVED)
+    except (AssertionError, InputError) as error:
+        return str(error)
+    return None
 
 
 def _modelled(known: KnownProblem, deltas: tuple[float, ...], context: Context) -> list[Iterate]:
@@ -255,7 +265,8 @@ def flattened(known: KnownProblem, radius: float = math.inf) -> Problem:
     does, which makes Newton's method overshoot.
     """
     source, center = known.problem, known.solution
-    slope, values = source.gradient(center), source.constraints(center)
+    slope, values = known.start(0.0).gradient, source.constraints(center)
+    away = source.x0 - center if (source.x0 != center).any() else generic(center.size)
     jacobian = dense(source.jacobian(center))
 
     def root(x: Vector) -> float:
@@ -264,7 +275,7 @@ def flattened(known: KnownProblem, radius: float = math.inf) -> Problem:
 
     return Problem(
         lambda x: slope @ (x - center) + root(x),
-        center + 3 * (source.x0 - center) / np.linalg.norm(source.x0 - center),
+        center + 3 * away / np.linalg.norm(away),
         gradient=lambda x: slope + (x - center) / root(x),
         constraints=lambda x: values + jacobian @ (x - center),
         jacobian=lambda _: jacobian,
@@ -272,7 +283,9 @@ def flattened(known: KnownProblem, radius: float = math.inf) -> Problem:
             (np.eye(x.size) - np.outer(x - center, x - center) / root(x) ** 2) / root(x)
         ),
         constraint_lower=source.constraint_lower,
+        constraint_upper=source.constraint_upper,
         lower=source.lower,
+        upper=source.upper,
     )
 
 

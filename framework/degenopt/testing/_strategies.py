@@ -1,13 +1,17 @@
 """A Hypothesis strategy for the generated problems."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from degenopt._errors import InputError, import_extra
-from degenopt.testing._generate import CURVATURES, Curvature, degenerate_problem, least_variables
+from degenopt._errors import InputError, import_extra, unknown
+from degenopt.testing._generate import degenerate_problem
 from degenopt.testing._pairs import KnownPairs, complementarity_problem
+from degenopt.testing._shape import CURVATURES, QUALIFICATIONS, Curvature, Qualification, Shape
 from degenopt.testing._truth import KnownProblem
+from degenopt.testing._whole import whole_terms
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -27,12 +31,17 @@ def degenerate_problems(
     scaling: float = 3.0,
     bounds: Count = 0,
     chain: Sequence[int] = (0,),
+    qualification: Qualification | Sequence[Qualification] = "mfcq",
+    dependent: Count = (0, 2),
+    critical: bool = False,
+    whole: bool = False,
     **fixed: Any,
 ) -> "SearchStrategy[KnownProblem]":
     """Draws of `degenerate_problem`, which shrink towards small, convex and unscaled ones.
 
     Each count is a number or an inclusive range, and `scaling` is the most that is drawn.
-    `chain` lists the lengths to draw from. Other arguments are passed on as they are.
+    `chain` lists the lengths to draw from. With `whole`, each coefficient is drawn and shrunk by
+    itself, and nothing is scaled. Other arguments are passed on as they are.
 
     Examples
     --------
@@ -42,47 +51,83 @@ def degenerate_problems(
     """
     st = import_extra("hypothesis.strategies", "testing")
 
-    def each(count: Count) -> range:
-        return (
-            range(count[0], count[1] + 1) if isinstance(count, tuple) else range(count, count + 1)
-        )
-
-    kinds = [curvature] if isinstance(curvature, str) else list(curvature)
+    sizes, spare = _each("variables", variables), _each("inactive", inactive)
+    ranges = (
+        _named("qualification", qualification, QUALIFICATIONS),
+        _each("deficiency", deficiency),
+        _each("weak", weak),
+        _each("equalities", equalities),
+        _each("dependent", dependent),
+        _each("strong", strong),
+        _named("curvature", curvature, CURVATURES),
+        (critical,),
+    )
     # Every valid shape: nothing is drawn only to be rejected.
-    shapes = [
-        (d, w, e, s, kind, least)
-        for kind in range(len(kinds))
-        for d, w, e, s in product(*map(each, (deficiency, weak, equalities, strong)))
-        for least in [max(least_variables(s - d, w, e, kinds[kind]), each(variables)[0])]
-        if d < max(s, 1) and (kinds[kind] != "cone" or w >= 2) and least in each(variables)
-    ]
+    wished = [Shape(*it) for it in product(*ranges)]
+    shapes = [it for it in wished if not it.fault and it.least_variables <= sizes[-1]]
     if not shapes:
-        raise InputError("no problem has these counts; see degenerate_problem for what they need")
-
-    further = {"bounds": each(bounds), "chain": chain}
+        faults = Counter(it.fault or "more variables are needed" for it in wished)
+        raise InputError(f"no problem has these counts: {faults.most_common()[0][0]}")
+    further = {"bounds": _each("bounds", bounds), "chain": chain}
+    is_extended = any(map(any, further.values()))
 
     def build(draw: Any) -> KnownProblem:
         left = shapes
-        for part in range(5):  # one draw for each count, so that each shrinks by itself
-            value = draw(st.sampled_from(sorted({shape[part] for shape in left})))
+        for part, values in enumerate(ranges):  # one draw for each, so that each shrinks by itself
+            possible = {shape[part] for shape in left}
+            value = draw(st.sampled_from([it for it in values if it in possible]))
             left = [shape for shape in left if shape[part] == value]
-        [(d, w, e, s, kind, least)] = left
-        return degenerate_problem(
-            draw(st.integers(0, 2**16)),
-            variables=least + draw(st.integers(0, each(variables)[-1] - least)),
-            strong=s,
-            deficiency=d,
-            weak=w,
-            inactive=draw(st.sampled_from(each(inactive))),
-            equalities=e,
-            curvature=kinds[kind],
-            scaling=draw(st.sampled_from([1.0, scaling])),
-            **{name: draw(st.sampled_from(it)) for name, it in further.items() if any(it)},
-            **fixed,
-        )
+        [shape], seed = left, draw(st.integers(0, 2**16))
+        least = max(shape.least_variables, sizes[0], 1 + (critical and is_extended))
+        arguments = shape._asdict() | {"variables": least + draw(st.integers(0, sizes[-1] - least))}
+        arguments["inactive"] = draw(st.sampled_from(spare))
+        if shape.qualification == "mfcq":
+            del arguments["dependent"]
+        if whole:
+            is_curved = fixed.get("nonlinearity", 1) > 0
+            arguments["whole"] = _drawn_picks(draw, shape, arguments, is_curved)
+        else:
+            arguments["scaling"] = draw(st.sampled_from([1.0, scaling]))
+        arguments |= {name: draw(st.sampled_from(it)) for name, it in further.items() if any(it)}
+        return degenerate_problem(seed, **arguments, **fixed)
 
     strategy: SearchStrategy[KnownProblem] = st.composite(build)()
     return strategy
+
+
+def _each(name: str, count: Count) -> range:
+    ends = count if isinstance(count, tuple | list) else (count, count)
+    if not (
+        len(ends) == 2 and all(isinstance(it, Integral) for it in ends) and 0 <= ends[0] <= ends[1]
+    ):
+        raise InputError(
+            f"{name} must be a whole number ≥ 0, or a range (least, most); got {count!r}"
+        )
+    return range(ends[0], ends[1] + 1)
+
+
+def _named(name: str, given: Any, choices: Sequence[str]) -> list[Any]:
+    wanted = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+    for it in set(wanted) - set(choices):
+        raise unknown(name, it, choices)
+    return wanted
+
+
+def _drawn_picks(
+    draw: Any, shape: Shape, counts: dict[str, Any], is_curved: bool
+) -> tuple[int, ...]:
+    """The choices that a problem with whole numbers asks for, less the zeros at their end."""
+    st = import_extra("hypothesis.strategies", "testing")
+    picks: list[int] = []
+
+    def pick(count: int) -> int:
+        picks.append(draw(st.integers(0, count - 1)))
+        return picks[-1]
+
+    whole_terms(pick, shape, counts["variables"] - shape.critical, counts["inactive"], is_curved)
+    while picks and not picks[-1]:
+        picks.pop()
+    return tuple(picks)
 
 
 def complementarity_problems(most: int = 3) -> "SearchStrategy[KnownPairs]":

@@ -1,28 +1,43 @@
 """A problem together with its solution set."""
 
-import math
+from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
-from typing import Any, Literal
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
-import scipy
-from attrs import frozen
+from attrs import converters, field, frozen
+from numpy.typing import ArrayLike
 
-from degenopt._arrays import Mask, Vector, dense
-from degenopt._errors import unknown
+from degenopt._arrays import Mask, Vector, dense, largest
+from degenopt._errors import InputError, unknown
 from degenopt._form.iterate import Iterate
+from degenopt._model import coerce
 from degenopt._model.problem import Problem
+from degenopt.testing import _formulas
+from degenopt.testing._polyhedron import Polyhedron, interior_multiplier
 
 Direction = Literal["generic", "dual", "stationary"]
+Place = Literal["vertex", "interior", "critical"] | ArrayLike
+
+_STATED = 1e-6  # a relative residual at which a stated truth is wrong, and not merely rounded
+_ACTIVE = 1e-10  # a slack, beside its row's terms, that is the rounding of an exact solution
+
+
+def _vector(value: ArrayLike) -> Vector:
+    return np.array(value, float, ndmin=1)
+
+
+def _mask(value: ArrayLike) -> Mask:
+    return np.array(value, bool, ndmin=1)
 
 
 @frozen(eq=False, repr=False, slots=False)
 class KnownProblem:
-    """A problem that meets the paper's standing assumption at a known solution.
+    """A problem with a known solution z*, and the set S_λ of its multipliers, bounded or not.
 
-    Its constraints and then its bounds are the rows of g, in order, so these masks compare
-    directly with an estimator's. It prints as the call that makes it.
+    Masks and multipliers run over the rows of g: the equalities, the other constraints' limits,
+    and the bounds. So they compare directly with an iterate's and an estimator's. `at` makes one
+    from a problem of your own, and a generated one prints as the call that makes it.
 
     Attributes
     ----------
@@ -32,100 +47,156 @@ class KnownProblem:
         An optimal multiplier that is positive on all of B₊.
     equalities, strong, weak, inactive
         Masks that partition the rows; `strong` is B₊ and `weak` is B₀.
+    critical
+        A critical multiplier, if one is known.
     """
 
     problem: Problem
-    solution: Vector
-    multipliers: Vector
-    equalities: Mask
-    strong: Mask
-    weak: Mask
-    inactive: Mask
-    seed: int
-    code: str
+    solution: Vector = field(converter=_vector)
+    multipliers: Vector = field(converter=_vector)
+    equalities: Mask = field(converter=_mask)
+    strong: Mask = field(converter=_mask)
+    weak: Mask = field(converter=_mask)
+    inactive: Mask = field(converter=_mask)
+    seed: int = 0
+    code: str = ""
+    critical: Vector | None = field(
+        default=None, kw_only=True, converter=converters.optional(_vector)
+    )
+    _values: Callable[[Any], Any] | None = field(default=None, kw_only=True, alias="values")
+    """A generated problem's objective and constraints, as one function that takes symbols."""
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        solution: ArrayLike,
+        multipliers: ArrayLike | None = None,
+        *,
+        critical: ArrayLike | None = None,
+        **fields: Any,
+    ) -> Self:
+        """Your own problem at its exact solution. An LP finds the partition and a multiplier.
+
+        The solution should be isolated, since distances are measured to it alone. `multipliers`
+        and `critical` are as `solve` takes them, one for each constraint.
+
+        Examples
+        --------
+        >>> problem = Problem(lambda z: z[0], [1.0], gradient=lambda z: [1.0],
+        ...     constraints=lambda z: [-z[0], z[0]], jacobian=lambda z: [[-1.0], [1.0]])
+        >>> known = KnownProblem.at(problem, [0])
+        >>> known.strong, known.vertices, known.rays.round(3)
+        (array([ True,  True]), array([[1., 0.]]), array([[0.707, 0.707]]))
+        """
+        there = _iterate_at(problem, solution)
+        equalities, sizes = there.form.is_equality, np.maximum(there.term_sizes, 1.0)
+        if (violation := largest(there.violation / sizes)) > _ACTIVE:
+            raise InputError(f"the solution must be exact, but violates a limit by {violation:.2g}")
+        active = there.values >= -_ACTIVE * sizes
+        found = interior_multiplier(dense(there.jacobian), there.gradient, equalities, active)
+        if found is None:
+            raise InputError("no multiplier meets the KKT conditions at this solution")
+        strong = (found > 0) & ~equalities
+
+        def over_rows(given: ArrayLike) -> Vector:
+            return Iterate.at(problem, there.x, given).multipliers
+
+        found = found if multipliers is None else over_rows(multipliers)
+        fields["critical"] = None if critical is None else over_rows(critical)
+        partition = equalities, strong, active & ~strong & ~equalities, ~active
+        return cls(problem, there.x, found, *partition, **fields)
+
+    def __attrs_post_init__(self) -> None:
+        """A wrong truth would make true theorems fail and false ones pass."""
+        there, masks = self._there, (self.equalities, self.strong, self.weak, self.inactive)
+        if any(it.shape != there.values.shape for it in masks) or np.any(
+            np.sum(masks, axis=0) != 1
+        ):
+            raise InputError(f"the four masks must partition the {there.form.rows} rows of g")
+        slacks = np.abs(there.values) / np.maximum(there.term_sizes, 1.0)
+        is_wrong = np.where(self.inactive, there.values >= 0, slacks > _STATED)
+        if (is_wrong := is_wrong | (self.equalities != there.form.is_equality)).any():
+            row = is_wrong.argmax()
+            raise InputError(
+                f"row {row} of g ({there.form.names[row]}), which is {there.values[row]:.3g} at "
+                "the solution, is in the wrong mask; the equalities come first, and bounds last"
+            )
+        if not (self._optimal("multipliers", self.multipliers)[self.strong] > 0).all():
+            raise InputError("multipliers must be positive on every strongly active row")
+        if self.critical is not None:
+            self._optimal("critical", self.critical)
+        if self.weak.any() and self._values is None:
+            slope = -self.multipliers @ self.gradients
+            widest = interior_multiplier(self.gradients, slope, self.equalities, ~self.inactive)
+            if widest is not None and (rows := np.flatnonzero(widest * self.weak)).size:
+                raise InputError(
+                    f"row {rows[0]} is called weak, but can have a positive multiplier"
+                )
+
+    def _optimal(self, name: str, given: ArrayLike) -> Vector:
+        multipliers = coerce.finite_vector(name, given, self.strong.size)
+        there = self._there.with_multipliers(multipliers)
+        terms = np.abs(multipliers) @ np.abs(self.gradients) + there.slope_size
+        is_signed = (multipliers[self.strong] >= 0).all()
+        is_complementary = largest(multipliers[self.weak | self.inactive]) <= _STATED
+        is_stationary = largest(there.lagrangian_gradient / terms) <= _STATED
+        if not (is_signed and is_complementary and is_stationary):
+            raise InputError(f"{name}={multipliers} is not an optimal multiplier at the solution")
+        return multipliers
 
     def __repr__(self) -> str:
-        return self.code
+        return self.code or f"<KnownProblem of {self.problem!r} at {self.solution}>"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.code)  # Hypothesis would list the fields instead
+        printer.text(repr(self))  # Hypothesis would list the fields instead
+
+    @cached_property
+    def _there(self) -> Iterate:
+        return _iterate_at(self.problem, self.solution)
+
+    @cached_property
+    def _set(self) -> Polyhedron:
+        return Polyhedron(self.gradients, self.multipliers, self.equalities, self.strong)
 
     @cached_property
     def gradients(self) -> Vector:
         """g′(z*), as a dense matrix."""
-        return dense(Iterate.at(self.problem, self.solution).jacobian)
+        return dense(self._there.jacobian)
 
-    @cached_property
+    @property
     def null_space(self) -> Vector:
         """An orthonormal N with S_λ = {multipliers + N·t : nonnegative on B₊}."""
-        support = self.equalities | self.strong
-        gradients = self.gradients[support]
-        sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
-        basis = (
-            scipy.linalg.null_space((gradients / sizes).T, 1e-10) / sizes
-            if sizes.size
-            else sizes[:, :0]
-        )
-        result = np.zeros((support.size, basis.shape[1]))
-        result[support] = np.linalg.qr(basis)[0]
-        return result
+        return self._set.null_space
 
-    @cached_property
+    @property
     def vertices(self) -> Vector:
-        """The vertices of the multiplier polytope, one to a row. The cost is combinatorial."""
-        found = {}
-        for zeros in combinations(np.flatnonzero(self.strong).tolist(), self.null_space.shape[1]):
-            vertex = self._vanishing_on(list(zeros))
-            if vertex is not None and (vertex[self.strong] >= 0).all():
-                found[(vertex > 0).tobytes()] = vertex
-        return np.array(list(found.values()))
+        """Those of S_λ, or of its section across the `lines`. The cost is combinatorial."""
+        return self._set.vertices
+
+    @property
+    def rays(self) -> Vector:
+        """The extreme unit directions in which inequalities' multipliers grow without limit."""
+        return self._set.rays
+
+    @property
+    def lines(self) -> Vector:
+        """An orthonormal basis, by rows, of the directions that dependent equalities leave free."""
+        return self._set.lines
 
     @cached_property
     def vertex(self) -> Vector:
         """One vertex, chosen by the seed."""
-        basis, rows = self.null_space[self.strong], np.flatnonzero(self.strong)
-        if not (size := basis.shape[1]):
-            return self.multipliers
-        cost = np.random.default_rng(self.seed).normal(size=size)
-        found = scipy.optimize.linprog(cost, -basis, self.multipliers[rows], bounds=(None, None))
-        vertex = self._vanishing_on(rows[np.argsort(found.slack)[:size]].tolist())
-        assert vertex is not None
-        return vertex
+        return self._set.vertex(self.seed)
 
-    def _vanishing_on(self, zeros: list[int]) -> Vector | None:
-        square = self.null_space[zeros]
-        if zeros and np.linalg.cond(square) > 1e12:
-            return None
-        point: Vector = self.multipliers + self.null_space @ np.linalg.solve(
-            square, -self.multipliers[zeros]
-        )
-        point[zeros] = 0.0
-        return point
-
-    @cached_property
+    @property
     def epsilon(self) -> float:
-        """The paper's ε_λ: the most that the least multiplier on B₊ can be; ∞ if B₊ is empty."""
-        if not self.strong.any():
-            return math.inf
-        basis = self.null_space[self.strong]
-        cost, matrix = np.r_[np.zeros(basis.shape[1]), -1.0], np.c_[-basis, np.ones(len(basis))]
-        found = scipy.optimize.linprog(
-            cost, matrix, self.multipliers[self.strong], bounds=(None, None)
-        )
-        return float(-found.fun)
+        """The paper's ε_λ: the most that the least multiplier on B₊ can be, which may be ∞."""
+        return self._set.epsilon
 
     def project(self, multipliers: Vector) -> Vector:
-        """The nearest optimal multiplier, by least distance programming (Lawson and Hanson)."""
-        basis = self.null_space
-        flat: Vector = self.multipliers + basis @ (basis.T @ (multipliers - self.multipliers))
-        unit = -flat[self.strong].min(initial=0.0)
-        if not unit:
-            return flat
-        matrix = np.vstack((basis[self.strong].T, np.maximum(-flat[self.strong] / unit, -1e8)))
-        matrix /= np.linalg.norm(matrix, axis=0)
-        target = np.eye(len(matrix))[-1]
-        residual = matrix @ scipy.optimize.nnls(matrix, target)[0] - target
-        return np.asarray(flat - unit * basis @ residual[:-1] / residual[-1])
+        """The nearest optimal multiplier."""
+        return self._set.project(multipliers)
 
     def distance(self, iterate: Iterate) -> float:
         """The true δ(z, λ) of an unscaled iterate."""
@@ -133,30 +204,57 @@ class KnownProblem:
         return float(np.linalg.norm(np.r_[iterate.x - self.solution, dual]))
 
     def start(
-        self,
-        delta: float,
-        at: Literal["vertex", "interior"] = "vertex",
-        direction: Direction = "generic",
+        self, delta: float, at: Place = "vertex", direction: Direction = "generic"
     ) -> Iterate:
-        """An iterate within `delta` of the solution and of a vertex or an interior multiplier.
+        """An iterate within |delta| of the solution and of an optimal multiplier.
 
-        Starts that differ only in `delta` lie on one ray. Along a "dual" ray only the multipliers
-        of B₊ and of the equalities are wrong. Along a "stationary" one L_z is O(δ²), so only
-        complementarity shows the error.
+        That is a "vertex", the "interior" one, the "critical" one, or the vector given. Starts
+        that differ only in `delta` lie on one ray, and a negative one goes the opposite way as far
+        as λ ≥ 0 allows. Along a "dual" ray only the multipliers of B₊ and of the equalities are
+        wrong. Along a "stationary" one L_z is O(δ²), so only complementarity shows the error.
         """
-        if at not in ("vertex", "interior"):
-            raise unknown("starting multiplier", at, ("vertex", "interior"))
-        base = self.vertex if at == "vertex" else self.multipliers
-        rng, problem = np.random.default_rng([self.seed, 1]), self.problem
+        if direction not in get_args(Direction):
+            raise unknown("direction", direction, get_args(Direction))
+        base, rng = self._multiplier_at(at), np.random.default_rng([self.seed, 1])
         primal: Vector
-        primal, dual = rng.normal(size=problem.n), rng.normal(size=base.size)
-        dual = np.where((base == 0) & ~self.equalities, np.abs(dual), dual)
+        primal, dual = rng.normal(size=self.problem.n), rng.normal(size=base.size)
+        inward = np.copysign(dual, delta)
+        dual = np.where((base == 0) & ~self.equalities, inward, dual)
         if direction == "dual" and (support := self.equalities | self.strong).any():
             primal, dual = 0 * primal, dual * support
         elif direction == "stationary" and base.size:
-            hessian = dense(problem.hessian(self.solution, base[: problem.m]))
-            primal = np.linalg.solve(hessian, -dual @ self.gradients)
+            hessian = dense(self._there.with_multipliers(base).hessian)
+            primal = np.linalg.lstsq(hessian, -dual @ self.gradients)[0]
         step = delta / np.linalg.norm(np.r_[primal, dual])
         multipliers = base + step * dual
         multipliers = np.where(self.equalities, multipliers, np.maximum(multipliers, 0.0))
-        return Iterate.at(problem, self.solution + step * primal).with_multipliers(multipliers)
+        return Iterate.at(self.problem, self.solution + step * primal).with_multipliers(multipliers)
+
+    def _multiplier_at(self, at: Place) -> Vector:
+        if not isinstance(at, str):
+            return self._optimal("at", at)
+        names = {"vertex": "vertex", "interior": "multipliers", "critical": "critical"}
+        if at not in names:
+            raise unknown("starting multiplier", at, names)
+        if (found := getattr(self, names[at])) is None:
+            raise InputError(f"{self!r} has no known critical multiplier")
+        return np.asarray(found)
+
+    def latex(self) -> str:
+        """The problem as an `aligned` block. It needs the [testing] extra, as `source` does."""
+        return _formulas.latex(self.problem, self._values)
+
+    def source(self) -> str:
+        """Python that defines `problem` again, and its `solution`."""
+        return _formulas.source(self.problem, self._values, self.solution)
+
+
+def _iterate_at(problem: Problem, solution: ArrayLike) -> Iterate:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {problem!r:.60}")
+    x = coerce.finite_vector("solution", solution, problem.n)
+    if largest((there := Iterate.at(problem, x)).x - x) > _STATED:
+        raise InputError("the solution lies outside the bounds")
+    if not largest(there.lagrangian_gradient) + largest(there.values) < np.inf:
+        raise InputError("a function or a derivative is undefined at the solution")
+    return there

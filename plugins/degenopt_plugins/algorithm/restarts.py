@@ -81,7 +81,7 @@ class Restarts:
             inner = context.using(algorithm=self.algorithm)
             if self.pairs is not None and iterate.form.original.pairs:
                 return iter(context.component("algorithm", self.pairs).run(iterate, inner))
-            return inner.algorithm.run(iterate, inner)
+            return iter(inner.algorithm.run(iterate, inner))
         return chain.from_iterable(_Attempts(self, iterate, context).stages())
 
     def without_fallbacks(self) -> "Restarts":

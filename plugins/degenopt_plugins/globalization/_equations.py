@@ -26,6 +26,7 @@ class Equations:
 
     def __init__(self, context: Context) -> None:
         self._least_squares = KKTMatrix(context.linear_solver, context.analysis)
+        self._note_factorization = context.note_factorization
 
     def take(self, jacobian: Matrix, rows: Indices) -> None:
         self._pattern, places = Pattern.of(jacobian).of_rows(rows)
@@ -36,6 +37,7 @@ class Equations:
         columns = is_free.nonzero()[0]
         if columns.size != self._pattern.shape[0]:
             return None
+        self._note_factorization()
         solve = self._dense_lu(columns) if self._pattern.is_dense else self._sparse_lu(is_free)
         if solve is None:
             return None

@@ -18,7 +18,7 @@ def nearest_stationary_point(program: QuadraticProgram, context: Context) -> Ste
     guess = iterate.multipliers + iterate.values > 0
     first = exchange(program, guess, context, any_inertia=True)
     held, undecided = _rows_within(program, _distance(program, first))
-    if (count := np.count_nonzero(undecided)) > _MOST_UNDECIDED:
+    if (count := int(undecided.sum())) > _MOST_UNDECIDED:
         return first
     softness = np.where(held, program.softness, DROPPED)
     if first and (not count or context.system.factorize(iterate, softness, program.shift)):
