@@ -78,10 +78,10 @@ class Restarts:
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         if not context.assisted:
-            inner = context.using(algorithm=self.algorithm)
-            if self.pairs is not None and iterate.form.original.pairs:
-                return iter(context.component("algorithm", self.pairs).run(iterate, inner))
-            return iter(inner.algorithm.run(iterate, inner))
+            inner, has_pairs = context.using(algorithm=self.algorithm), iterate.form.original.pairs
+            only = self.pairs if has_pairs and self.pairs is not None else self.algorithm
+            algorithm: Algorithm = context.component("algorithm", only)
+            return algorithm.run(iterate, inner)
         return chain.from_iterable(_Attempts(self, iterate, context).stages())
 
     def without_fallbacks(self) -> "Restarts":
