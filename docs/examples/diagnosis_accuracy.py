@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from degenopt import Problem, diagnose
-from degenopt._comparison.peers import ipopt
+from degenopt._comparison.peers import Limits, ipopt
 from degenopt.testing import FAMILIES
 
 THRESHOLDS = (1e-6, 1e-4, 1e-3, 1e-2)
@@ -31,7 +31,7 @@ def outcomes(known, digits):
     For the diagnosis, each variable is multiplied by a power of ten with up to so many digits.
     """
     problem = known.problem
-    answer = ipopt(problem, problem.x0, 1e-8, 60)()
+    answer = ipopt(problem, problem.x0, 1e-8, Limits(60))()
     if not answer.claimed or abs(answer.x - known.solution).max() > 0.05:
         return None
     names = np.array(problem.constraint_names, object)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from degenopt import Problem, diagnose, from_casadi, from_numpy, polish, read_nl, solve
-from degenopt._comparison.peers import ipopt
+from degenopt._comparison.peers import Limits, ipopt
 from degenopt.testing import FAMILIES, degenerate_problems
 from support import HS71_X, WORKSHOP, chain, hs71, kkt_error
 
@@ -253,7 +253,7 @@ def test_dependent_sets_in_a_long_coupled_chain():
 @pytest.mark.parametrize("with_multipliers", [True, False])
 def test_polish_takes_ipopts_answer_to_full_accuracy(family, with_multipliers):
     for known in map(FAMILIES[family], range(3)):
-        rough = ipopt(known.problem, known.problem.x0, 1e-8, 10)()
+        rough = ipopt(known.problem, known.problem.x0, 1e-8, Limits(10))()
         assert 1e-7 < abs(rough.x - known.solution).max() < 1e-2
         result = polish(known.problem, rough.x, rough.multipliers if with_multipliers else None)
         assert result.success

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import degenopt
 from degenopt import InputError, Problem, check_derivatives, from_numpy, minimize, solve
-from degenopt._comparison.peers import ipopt
+from degenopt._comparison.peers import Limits, ipopt
 from support import HS71_F, HS71_X, hs71, hs71_objective, pyomo_hs71
 
 DICTS = [
@@ -247,7 +247,7 @@ def test_pyomo_loads_values_and_duals_that_are_sensitivities(sense):
     assert [x.value for x in model.x.values()] == pytest.approx(HS71_X, abs=1e-6)
 
     def sensitivity(**moved):
-        ends = (ipopt(it, it.x0, 1e-11, 10)().x for it in (hs71(**moved), hs71()))
+        ends = (ipopt(it, it.x0, 1e-11, Limits(10))().x for it in (hs71(**moved), hs71()))
         return int(sense) * np.subtract(*map(hs71_objective, ends)) / 1e-4
 
     assert model.dual[model.product] == pytest.approx(

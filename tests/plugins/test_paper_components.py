@@ -41,7 +41,7 @@ def repeated(slacks, multipliers, slope=1.0):
 def test_the_defaults_are_those_of_the_reference():
     assert asdict(FFK()) == asdict(ID0()) == {"tau": 0.8, "tau_hat": 0.4}
     assert (InteriorMultipliers().tau, SSQPa().handover) == (0.8, 0.01)
-    assert asdict(StabilizedSQP()) == {"sigma": 0.9, "factor": 1, "cap": 1}
+    assert asdict(StabilizedSQP()) == {"sigma": 0.9, "factor": 1, "cap": 1, "convexify": True}
     with pytest.raises(InputError, match=r"^ID0: tau_hat = 0.5 must be below tau = 0.5$"):
         ID0(0.5, 0.5)
 

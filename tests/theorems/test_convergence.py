@@ -1,4 +1,4 @@
-"""The paper's results on the subproblem and on convergence, by its labels."""
+"""The paper's results on the subproblem and on convergence, each with false neighbours."""
 
 from itertools import islice, pairwise, product
 
@@ -8,49 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qpsolvers import solve_qp
 
+import claims
+from claims import rejected
 from degenopt import from_numpy
-from degenopt.protocols import Context, Iterate, Move, Stabilization, Step
-from degenopt.testing import assert_bounded, degenerate_problem, degenerate_problems
+from degenopt.protocols import Context, Iterate, Move, Step
+from degenopt.testing import EXAMPLES, degenerate_problem, degenerate_problems
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
-SIGMA = StabilizedSQP().sigma
-LADDER = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-ROUNDING = 1e-13
 problems = degenerate_problems()
 
 
-def step_from(iterate, weight):
-    context = Context()
-    return context.subproblem.step(iterate, Stabilization(weight, iterate.multipliers), context)
-
-
-def ssqp_sequence(iterate):
-    """The iterates with μ = η^σ, down to rounding level."""
-    sequence = [iterate]
-    while (eta := Context().eta(iterate)) > ROUNDING:
-        assert len(sequence) < 8
-        iterate = step_from(iterate, StabilizedSQP().stabilization(eta)).take(iterate)
-        sequence.append(iterate)
-    return sequence
-
-
-def worst_contraction(known, sequence):
-    """The least β with δ⁺ ≤ β·δ^(1+σ) along a sequence, rounding error aside."""
-    distances = [known.distance(iterate) for iterate in sequence]
-    return max(
-        (max(new - 10 * ROUNDING, 0) / old ** (1 + SIGMA) for old, new in pairwise(distances)),
-        default=0,
-    )
-
-
-def stacked(iterate):
-    return np.r_[iterate.x, iterate.multipliers]
-
-
-@given(degenerate_problems(curvature="convex"), st.sampled_from([1e-1, 1e-2, 1e-3]))
-def test_minimax_complementarity_and_qp_forms_have_the_same_solution(known, mu):
+def three_forms_agree(known, mu, mu_of_the_step):
     it = known.start(1e-2)
-    (m, n), step = it.jacobian.shape, step_from(it, mu)
+    (m, n), step = it.jacobian.shape, claims.step_from(it, mu_of_the_step)
     hessian, jacobian, signed = it.hessian, it.jacobian, ~known.equalities
     ours = np.r_[step.direction, step.multipliers]
 
@@ -93,41 +63,46 @@ def test_minimax_complementarity_and_qp_forms_have_the_same_solution(known, mu):
         assert found == pytest.approx(ours, abs=1e-7)
 
 
-def check_hager(known, choose_mu):
-    star = np.r_[known.solution, known.multipliers]
-    starts = {delta: known.start(delta, "interior") for delta in LADDER}
-    ends = {delta: step_from(it, choose_mu(delta)).take(it) for delta, it in starts.items()}
-
-    def beta(delta):
-        start = starts[delta]
-        dual = np.linalg.norm(start.multipliers - known.project(start.multipliers))
-        allowed = known.distance(start) ** 2 + choose_mu(delta) * dual
-        return max(known.distance(ends[delta]) - ROUNDING, 0) / allowed
-
-    assert_bounded(
-        "γ", lambda delta: np.linalg.norm(stacked(ends[delta]) - star) / delta + 1, LADDER
-    )
-    assert_bounded("β̄", beta, LADDER)
+@given(degenerate_problems(curvature="convex"), st.sampled_from([1e-1, 1e-2, 1e-3]))
+def test_minimax_complementarity_and_qp_forms_have_the_same_solution(known, mu):
+    three_forms_agree(known, mu, mu)
 
 
-# μ at the low end of [σ₀‖z − z*‖, σ₁], in between, and at the high end.
+def test_minimax_false_neighbour_the_step_of_another_mu():
+    with rejected():
+        three_forms_agree(degenerate_problem(), 1e-2, 1.01e-2)
+
+
+# μ at the low end of [σ₀‖z − z*‖, σ₁], in between, and at the high end; with the order of each.
 MU_RULES = {
-    "low": lambda delta: 10 * delta,
-    "middle": lambda delta: delta**0.75,
-    "high": lambda _: 1e-3,
+    "low": (lambda delta: 10 * delta, 2),
+    "middle": (lambda delta: delta**0.75, 1.75),
+    "high": (lambda _: 1e-3, 1),
 }
 
 
 @given(degenerate_problems(curvature=("convex", "indefinite")))
 @pytest.mark.parametrize("rule", MU_RULES)
 def test_th_hager_with_curvature_on_the_whole_null_space(rule, known):
-    check_hager(known, MU_RULES[rule])
+    claims.th_hager(known, *MU_RULES[rule])
 
 
 @given(degenerate_problems(curvature="cone", weak=(2, 3)))
 @pytest.mark.parametrize("rule", MU_RULES)
 def test_co_hager_with_curvature_only_on_the_cone(rule, known):
-    check_hager(known, MU_RULES[rule])
+    claims.th_hager(known, *MU_RULES[rule])
+
+
+@pytest.mark.parametrize("curvature", ["convex", "cone"])
+@pytest.mark.parametrize("rule", ["middle", "high"])
+def test_hager_false_neighbour_without_the_term_in_mu(rule, curvature):
+    with rejected("the order is"):
+        claims.th_hager(degenerate_problem(curvature=curvature), MU_RULES[rule][0], 2)
+
+
+def test_hager_false_neighbour_without_the_curvature():
+    with rejected("the order is 1.00"):
+        claims.th_hager(EXAMPLES["critical-vertex"], *MU_RULES["low"], "critical")
 
 
 @pytest.mark.parametrize(
@@ -145,73 +120,58 @@ def test_mu_is_eta_to_the_sigma_up_to_a_cap(parameters, eta, mu):
 
 @given(problems)
 def test_lem_choosemu_eta_to_the_sigma_enters_any_interval(known):
-    """Along whole sequences, ‖z − z*‖/μ and μ both tend to 0, at the rates that the proof gives."""
+    claims.lem_choosemu(known)
 
-    def along(delta, quantity):
-        sequence = ssqp_sequence(known.start(delta, "interior"))[:-1]
-        return max(
-            quantity(it, StabilizedSQP().stabilization(Context().eta(it))) for it in sequence
-        )
 
-    def below(iterate, mu):
-        return np.linalg.norm(iterate.x - known.solution) / mu
-
-    ladder = (1e-4, 1e-5, 1e-8, 1e-11)
-    assert_bounded("‖z − z*‖/μ/δ^(1−σ)", lambda d: along(d, below) / d ** (1 - SIGMA), ladder)
-    assert_bounded("μ/δ^σ", lambda d: along(d, lambda _, mu: mu) / d**SIGMA, ladder)
+@pytest.mark.parametrize("sigma", [0.7, 1.3])
+def test_lem_choosemu_false_neighbour_another_exponent(sigma):
+    with rejected("is not bounded"):
+        claims.lem_choosemu(degenerate_problem(), lambda eta: eta**sigma)
 
 
 @given(problems, st.sampled_from([0.1, 0.5, 1.0]))
 def test_th_ssqp2_order_one_plus_sigma_from_well_inside_the_multiplier_set(known, share):
-    """From a mixture of a vertex and an interior point, which lies in S_λ^ν for the ν below."""
-    base = share * known.multipliers + (1 - share) * known.vertex
-    least = base[known.strong].min(initial=np.inf)  # ν·ε_λ
-
-    def beta(delta):
-        start = known.start(delta, "interior")
-        sequence = ssqp_sequence(
-            start.with_multipliers(start.multipliers - known.multipliers + base)
-        )
-        assert all((it.multipliers[known.strong] >= least / 2).all() for it in sequence)
-        return worst_contraction(known, sequence)
-
-    assert_bounded("β", beta, LADDER)
+    claims.th_ssqp2(known, share * known.multipliers + (1 - share) * known.vertex)
 
 
-def check_ssqpa(known, subproblem):
-    """Far down the ladder all errors are rounding, so the first step is also judged higher up."""
-
-    def run(delta):
-        context = Context("ssqpa-local", tol=ROUNDING, lp="highs", subproblem=subproblem)
-        start = known.start(delta)
-        active = context.active_set.estimate(start, context)
-        sequence = [start.with_multipliers(context.adjuster.adjust(start, active, context))]
-        moves = islice(context.algorithm.run(start, context), 6)
-        while (eta := context.eta(sequence[-1])) > 10 * ROUNDING:
-            move = next(moves)
-            assert move.phase == "ssqp"
-            assert move.adjusted == (len(sequence) == 1)
-            assert context.eta(move.iterate) <= max(eta ** (1 + SIGMA / 2), ROUNDING)
-            sequence.append(move.iterate)
-        return sequence
-
-    def first(delta):
-        old, new = map(known.distance, run(delta)[:2])
-        return max(new - ROUNDING / 10, 0) / old ** (1 + SIGMA)
-
-    assert_bounded("β", lambda it: worst_contraction(known, run(it)), (1e-8, 1e-9, 1e-10, 1e-11))
-    assert first(1e-9) <= 2 * max(first(1e-5), first(3e-6)), "β is not bounded"
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    ("claim", "found"),
+    [
+        ({"order": 2}, "1.90"),
+        ({"weight": lambda _: 1e-3}, "1.00"),
+        ({"weight": lambda _: 1e-5}, "(0.9|1.0)"),
+    ],
+    ids=["order 2", "a constant μ", "a tiny constant μ"],
+)
+def test_th_ssqp2_false_neighbours(claim, found, seed):
+    known = degenerate_problem(seed)
+    with rejected(f"the order is {found}"):
+        claims.th_ssqp2(known, known.multipliers, **claim)
 
 
 @given(problems)
 def test_th_ssqpa_one_adjustment_then_order_one_plus_sigma(known):
-    check_ssqpa(known, "ssqp")
+    claims.th_ssqpa(known)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_th_ssqpa_fails_with_a_lower_exponent_than_it_claims(seed):
-    with pytest.raises(AssertionError, match="β is not bounded"):
-        check_ssqpa(degenerate_problem(seed), StabilizedSQP(sigma=0.7))
+@pytest.mark.parametrize(
+    "claim", [{"order": 2}, {"subproblem": StabilizedSQP(sigma=0.7)}], ids=["order 2", "σ = 0.7"]
+)
+def test_th_ssqpa_false_neighbours(claim, seed):
+    with rejected("the order is"):
+        claims.th_ssqpa(degenerate_problem(seed), **claim)
+
+
+@given(degenerate_problems(critical=True, scaling=1.0))
+def test_th_ssqpa_holds_at_a_critical_multiplier_on_the_boundary(known):
+    claims.th_ssqpa(known, at="critical")
+
+
+def test_th_ssqpa_false_neighbour_without_the_adjustment():
+    with rejected("the order is 1.00"):
+        claims.th_ssqpa(EXAMPLES["critical-vertex"], at="critical", adjuster="none")
 
 
 class Dictated(StabilizedSQP):

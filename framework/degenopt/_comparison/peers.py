@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     """Those of one solve. None leaves a solver its own number of iterations."""
 
     seconds: float
-    iterations: int | None
+    iterations: int | None = None
 
     def for_ipopt(self) -> dict[str, Any]:
         most = {} if self.iterations is None else {"max_iter": self.iterations}

@@ -5,18 +5,21 @@ a superlinear one. But δ⁺ ≤ β·δᵖ is a straight line of slope p in loga
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import combinations, pairwise
 from numbers import Real
 
 import numpy as np
 
-from degenopt._arrays import largest
+from degenopt._arrays import Vector, largest
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt.testing._ladder import require
 from degenopt.testing._truth import Direction, KnownProblem, Place
 
 OneStep = Callable[[Iterate], Iterate | None]
+Rung = tuple[float, float]  # δ and δ⁺
 
 _SMALLEST = 1e-7  # a δ whose square still shows in the functions' values
 _LARGEST = 1e-2  # one from which a first term seldom tells the whole error
@@ -25,13 +28,21 @@ _FITTED = 4  # rungs, the lowest that are above rounding level
 _ROUNDING_LEVEL = 1e-13  # of δ⁺, beside the solution's size: some 500 roundings
 _BESIDE = (1 - 1e-4, 1 + 1e-4)  # factors on δ that change all rounding errors, and nothing else
 _NOISE = 0.02  # a relative change in δ⁺ there, which would bend the slope by 0.005
-_CROOKED = 0.5  # a difference between the slopes from rung to rung, at which no one order holds
+_FURTHER = 4  # rungs above those, by which the fit is checked
+_SAME_SLOPE = 0.02  # a difference between the slopes from rung to rung that leaves them on one line
+_AGREEING = 1 / 3  # the share of all pairs of rungs that is left if they fall on two parallel lines
+_CROOKED = 0.5  # a difference between the slopes at which no one order holds
+_LEVELLED = 10.0  # times below the line, on the last of the further rungs
 _HIGHEST_ORDER = 3  # at which four rungs are still above rounding level
 _SLACK = 0.03  # by which the next term of the error can bend a measured order
 
 
 class _Exact(InputError):
     """The step is exact, or so nearly that no order shows."""
+
+
+class _Crooked(InputError):
+    """The rungs are not on a line."""
 
 
 def measured_order(
@@ -89,7 +100,7 @@ def measured_order(
         else:
             exact_from = delta if distance <= delta**_HIGHEST_ORDER else 0.0
         if len(rungs) == _FITTED:
-            return _slope(rungs)
+            return _slope(rungs, after)
     if exact_from:
         raise _Exact(f"no order shows: one step from δ = {exact_from:.2g} reaches rounding level")
     raise InputError("no order shows: on too many rungs, rounding error decides the step")
@@ -105,12 +116,31 @@ def _ladder(smallest: float) -> list[float]:
     return list(np.geomspace(smallest, _LARGEST, count + 1).tolist())
 
 
-def _slope(rungs: dict[float, float]) -> float:
-    before, after = np.log(list(rungs.items())).T
-    if np.ptp(np.diff(after) / np.diff(before)) > _CROOKED:
-        listed = ", ".join(f"{it:.2g} from {delta:.2g}" for delta, it in rungs.items())
-        raise InputError(f"no one order fits: δ⁺ is {listed}")
-    return float(np.polyfit(before, after, 1)[0])
+def _slope(rungs: dict[float, float], after: Callable[[float], float]) -> float:
+    """The fit over these rungs, unless the next ones show that it misleads."""
+    slope, constant = np.polyfit(np.log(list(rungs)), np.log(list(rungs.values())), 1)
+    slopes, top, longer = _slopes(pairwise(rungs.items())), max(rungs), dict(rungs)
+    further = (top * 10 ** (it / _RUNGS_A_DECADE) for it in range(1, _FURTHER + 1))
+    with suppress(AssertionError):  # the claim is not about starts so far out
+        for delta in (it for it in further if it <= _LARGEST):
+            longer[delta] = max(after(delta), math.ulp(0.0))
+    # A nonconvex subproblem may switch between solutions, which changes β and not the order.
+    # Then the slopes between the rungs of each solution agree, and give Theil and Sen's median.
+    usual = float(np.median(of_pairs := _slopes(combinations(longer.items(), 2))))
+    agreeing = np.sum(np.abs(of_pairs - usual) <= _SAME_SLOPE)
+    if np.ptp(slopes) > _SAME_SLOPE and agreeing >= max(_FITTED, of_pairs.size * _AGREEING):
+        return usual
+    # Terms of higher order only add to δ⁺. If it levels off instead, the step has a threshold.
+    levels_off = _LEVELLED * longer[top := max(longer)] < math.exp(constant) * top**slope
+    if levels_off or np.ptp(slopes) > _CROOKED:
+        listed = ", ".join(f"{it:.2g} from {delta:.2g}" for delta, it in longer.items())
+        raise _Crooked(f"no one order fits: δ⁺ is {listed}")
+    return float(slope)
+
+
+def _slopes(pairs: Iterable[tuple[Rung, Rung]]) -> Vector:
+    before, after = np.diff(np.log(list(pairs)), axis=1)[:, 0].T
+    return np.asarray(after / before)
 
 
 def _distance_after(step: OneStep, start: Iterate, known: KnownProblem, delta: float) -> float:
@@ -137,7 +167,7 @@ def assert_order(
     """Check δ⁺ = O(δ^order): the measured order may be at most 0.03 less.
 
     A step too exact to be measured passes. That takes δ⁺ ≤ δ³ or so, so `order` may be at most 3.
-    Any other refusal of `measured_order` is raised.
+    One with no order fails, and one that rounding error decides is an error.
 
     Examples
     --------
@@ -152,4 +182,8 @@ def assert_order(
         found = measured_order(step, known, at, direction, smallest=smallest)
     except _Exact:
         return
+    except _Crooked as error:
+        raise AssertionError(
+            f"the order is not shown to be {order:g} on {known!r}; {error}"
+        ) from None
     require(found >= order - _SLACK, f"the order is {found:.2f}, not {order:g}, on {known!r}")
