@@ -8,25 +8,21 @@ from itertools import product
 
 import numpy as np
 
-from degenopt import Method, from_numpy, plots, solve
-from degenopt.protocols import Context
-from degenopt.testing import FAMILIES, degenerate_problem
+from degenopt import InputError, plots, solve
+from degenopt.protocols import Context, Stabilization
+from degenopt.testing import EXAMPLES, FAMILIES, degenerate_problem, measured_order
 from degenopt_plugins.active_set.ffk import FFK
 from degenopt_plugins.active_set.id0 import ID0
 from degenopt_plugins.active_set.oberlin_wright import OberlinWright
-from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
-LOCAL = {"globalization": "full-step", "algorithm": "hook-only", "local": True}
-METHODS = {
-    "sqp": Method(subproblem="sqp", **LOCAL),
-    "ssqp": Method(**LOCAL),
-    "ssqpa": "ssqpa-local",
-    "extrapolated": Method(subproblem="extrapolated", **LOCAL),
-}
+SSQPA = "ssqpa-local+lp=highs"
+SSQP = f"{SSQPA}+algorithm=hook-only"
+METHODS = {"SQP": f"{SSQP}+subproblem=sqp", "sSQP": SSQP, "sSQPa": SSQPA}
 OTHERS = {
-    "subspace": Method(subproblem="subspace", **LOCAL),
-    "trust-region": Method(globalization="trust-region", algorithm="hook-only", local=True),
-    "bfgs": Method(hessian_model="bfgs", **LOCAL),
+    "extrapolated": f"{SSQP}+subproblem=extrapolated",
+    "subspace": f"{SSQP}+subproblem=subspace",
+    "trust-region": f"{SSQP}+globalization=trust-region",
+    "bfgs": f"{SSQP}+hessian_model=bfgs",
     "auto": "auto",
 }
 FROM_AFAR = {
@@ -35,68 +31,85 @@ FROM_AFAR = {
     "interior-point": {"method": "interior-point"},
     "adaptive-barrier": {"method": "interior-point", "globalization": "adaptive-barrier"},
 }
-GENERATED = ("regular", "convex", "indefinite", "cone", "weak-only")
 
-# Each has its solution at 0, and a way to draw the starting multiplier.
-CLASSICAL = {
-    "two discs": (
-        from_numpy(
-            lambda z: z[0],
-            [0, 0],
-            constraints=lambda z: [z @ z - 4 * z[0], z @ z - 8 * z[0]],
-        ),
-        lambda rng: [0.25, 0.0],
-    ),
-    "critical vertex": (
-        from_numpy(lambda z: z[0], [0, 0], constraints=lambda z: [-z[0], z[1] ** 2 - z[0]]),
-        lambda rng: [1.0, 0.0],
-    ),
-    "critical": (
-        from_numpy(lambda z: z[0] ** 2, [0], constraints=lambda z: z**2, constraint_lower=0),
-        lambda rng: rng.uniform(-0.5, 2, 1),
-    ),
-    "at the critical": (
-        from_numpy(lambda z: z[0] ** 2, [0], constraints=lambda z: z**2, constraint_lower=0),
-        lambda rng: [-1.0],
-    ),
-    "complementarity": (
-        from_numpy(
-            lambda z: z[0] + z[1] - z @ z,
-            [0, 0],
-            constraints=lambda z: [-z[0], -z[1], z[0] * z[1]],
-        ),
-        lambda rng: [1.0, 1.0, rng.uniform(0, 2)],
-    ),
-}
+# A family, the optimal multiplier to start from, and a change to each method. A number s stands for
+# critical + s·(interior − critical), where the curvature has the sign of s.
+CASES = [
+    ("regular", "vertex", ""),
+    ("convex", "vertex", ""),
+    ("cone", "vertex", ""),
+    ("constant-rank", "vertex", ""),
+    ("no-qualification", "vertex", ""),
+    ("critical-boundary", 1, ""),
+    ("critical-boundary", 0, ""),
+    ("critical-equality", 1, ""),
+    ("critical-equality", 0, ""),
+    ("critical-equality", -1, ""),
+    ("critical-equality", -1, "+subproblem.convexify=false"),
+]
+SIDES = {1: "positive side", 0: "critical", -1: "negative side"}
 
 
-def case(name, seed, delta):
-    """A problem, its solution, and a start at distance δ from a boundary multiplier."""
-    if name in FAMILIES:
-        known = FAMILIES[name](seed)
-        start = known.start(delta)
-        return known.problem, known.solution, {"x0": start.x, "multipliers": start.multipliers}
-    (problem, multipliers), rng = CLASSICAL[name], np.random.default_rng(seed)
-    x0 = delta * rng.normal(size=problem.n)
-    return problem, 0 * x0, {"x0": x0, "multipliers": multipliers(rng)}
+def multiplier(known, at):
+    return at if at == "vertex" else known.critical + at * (known.multipliers - known.critical)
 
 
-def run(name, seed, delta, method, **components):
-    problem, solution, start = case(name, seed, delta)
-    result = solve(problem, method, tol=1e-12, max_iterations=100, **start, **components)
-    return result, result.success and abs(result.x - solution).max() <= 1e-4
+def step_of(method, adjusted=False):
+    """One step of the method's subproblem, after the identification and adjustment if asked for."""
+
+    def step(iterate):
+        context = Context(method)
+        if adjusted:
+            active = context.active_set.estimate(iterate, context)
+            multipliers = context.adjuster.adjust(iterate, active, context)
+            iterate = iterate if multipliers is None else iterate.with_multipliers(multipliers)
+        weight = context.subproblem.stabilization(context.eta(iterate))
+        found = context.subproblem.step(
+            iterate, Stabilization(weight, iterate.multipliers), context
+        )
+        return found and found.take(iterate)
+
+    return step
 
 
-def cell(runs, with_order=True):
-    """The share that reached the solution, their mean iterations, and their median order."""
-    good = [result for result, reached in runs if reached]
-    if not good:
-        return "0%"
-    orders = [it for it in map(plots.observed_order, good) if np.isfinite(it)]
-    text = f"{len(good) / len(runs):.0%}, {np.mean([it.iterations for it in good]):.1f}"
-    return (
-        f"{text}, {np.median(orders):.1f}" if with_order and len(orders) > len(good) / 2 else text
-    )
+def order(name, change, known, at):
+    """NaN if there is no step, or no one order fits."""
+    step = step_of(METHODS[name] + change, adjusted=name == "sSQPa")
+    smallest = {"SQP": 1e-5, "sSQP": 1e-7, "sSQPa": 1e-9}[name]
+    try:
+        return measured_order(step, known, multiplier(known, at), smallest=smallest)
+    except (AssertionError, InputError):
+        return np.nan
+
+
+def by_case(seeds, methods, cell, cases=CASES):
+    def row(family, at, change):
+        problems = [FAMILIES[family](seed) for seed in seeds]
+        place = SIDES.get(at, at) + ", unshifted" * bool(change)
+        return [family, place, *(cell(name, change, problems, at) for name in methods)]
+
+    table(["family", "multiplier", *methods], [row(*it) for it in cases])
+
+
+def orders(name, change, problems, at):
+    found = np.array([order(name, change, known, at) for known in problems])
+    if np.isfinite(found).mean() < 0.5:
+        return "none"
+    return f"{(median := np.nanmedian(found)):.2f}, {np.mean(abs(found - median) <= 0.05):.0%}"
+
+
+def run(known, delta, at, method, **options):
+    start = known.start(delta, multiplier(known, at))
+    options |= {"tol": 1e-12, "max_iterations": 100, "assisted": False, "scaling": False}
+    return solve(known.problem, method, x0=start.x, multipliers=start.multipliers, **options)
+
+
+def solved(runs):
+    """Of pairs of a problem and a result: the share at the solution, and their mean iterations."""
+    runs = list(runs)
+    good = [it for known, it in runs if it.success and abs(it.x - known.solution).max() <= 1e-4]
+    share = f"{len(good) / len(runs):.0%}"
+    return f"{share}, {np.mean([it.iterations for it in good]):.1f}" if good else share
 
 
 def table(header, rows):
@@ -105,41 +118,32 @@ def table(header, rows):
     print()
 
 
-def rates(seeds, methods, deltas):
-    rows = [
-        [
-            name,
-            f"{delta:.0e}",
-            *(cell([run(name, it, delta, method) for it in seeds]) for method in methods.values()),
-        ]
-        for name, delta in product((*GENERATED, *CLASSICAL), deltas)
-    ]
-    table(["problem", "δ", *methods], rows)
+def iterations(name, change, problems, at):
+    method = (METHODS | OTHERS)[name] + change
+    return solved((known, run(known, 1e-2, at, method)) for known in problems)
 
 
 def from_afar(seeds):
-    def outcome(known, options):
-        result = solve(known.problem, **options)
-        return result, result.success and abs(result.x - known.solution).max() <= 1e-4
-
     def row(name):
         problems = [FAMILIES[name](seed) for seed in seeds]
-        runs = ([outcome(it, options) for it in problems] for options in FROM_AFAR.values())
-        return [name, *(cell(it, with_order=False) for it in runs)]
+        runs = (
+            [(it, solve(it.problem, assisted=False, **options)) for it in problems]
+            for options in FROM_AFAR.values()
+        )
+        return [name, *map(solved, runs)]
 
-    table(["problem", *FROM_AFAR], map(row, ("regular", "convex", "scaled", "bounded")))
+    table(["family", *FROM_AFAR], map(row, ("regular", "convex", "scaled", "bounded")))
 
 
 def exponents(seeds):
-    def row(sigma):
-        options = {"subproblem": StabilizedSQP(sigma=sigma)}
-        cases = list(product(GENERATED[1:4], seeds))
-        runs = (
-            [run(*it, delta, "ssqpa-local", **options) for it in cases]
-            for delta in (1e-1, 1e-2, 1e-4)
-        )
-        return [sigma, *(cell(it, with_order=False) for it in runs)]
+    problems = [FAMILIES[it](seed) for it, seed in product(("convex", "indefinite", "cone"), seeds)]
 
+    def row(sigma):
+        method = f"{SSQPA}+subproblem.sigma={sigma}"
+        runs = ([(it, run(it, delta, "vertex", method)) for it in problems] for delta in deltas)
+        return [sigma, *map(solved, runs)]
+
+    deltas = 1e-1, 1e-2, 1e-4
     table(["σ", "δ = 1e-01", "1e-02", "1e-04"], map(row, (0.3, 0.5, 0.8, 0.9, 1.0)))
 
 
@@ -180,11 +184,11 @@ def identification(title, seeds, **shape):
 
 
 def figures():
-    shown = {"SQP": METHODS["sqp"], "sSQP": METHODS["ssqp"], "sSQPa": "ssqpa-local", "auto": "auto"}
-    results = {name: run("critical vertex", 0, 0.1, it)[0] for name, it in shown.items()}
+    known, methods = EXAMPLES["critical-vertex"], METHODS | {"auto": "auto"}
+    results = {name: run(known, 0.1, 0, method) for name, method in methods.items()}
     plots.save(plots.convergence(results), "convergence.png")
-    problem, _, start = case("convex", 0, 0.5)
-    result = solve(problem, "ssqpa-local", tol=1e-12, identify=True, **start)
+    print("Steps in the figure:", {name: it.iterations for name, it in results.items()})
+    result = run(FAMILIES["convex"](0), 0.5, "vertex", "ssqpa-local", identify=True)
     plots.save(plots.classification(result), "classification.png")
 
 
@@ -192,8 +196,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100, help="of each kind")
     seeds = range(parser.parse_args().problems)
-    rates(seeds, METHODS, (1e-2, 1e-4))
-    rates(seeds, OTHERS, (1e-2,))
+    by_case(seeds, METHODS, orders)
+    by_case(seeds, METHODS, iterations)
+    by_case(seeds, OTHERS, iterations, CASES[:-1])
     from_afar(seeds)
     exponents(seeds)
     identification("well scaled", seeds)

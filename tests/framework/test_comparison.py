@@ -14,8 +14,10 @@ import pytest
 
 from degenopt import Comparison, InputError, Method, compare, from_numpy, plots, read_nl, solve
 from degenopt._cli import main
+from degenopt._comparison.starts import Center, Starts
 from degenopt._comparison.store import EMPTY_ROW
 from degenopt._comparison.trial import errors
+from degenopt.testing import EXAMPLES, KnownProblem
 from degenopt_plugins.active_set.id0 import ID0
 from support import HS71_F, ROOT, WORKSHOP, hs71
 
@@ -291,3 +293,41 @@ def test_auto_is_the_black_box_method_without_a_hessian_as_in_solve():
     rows = compare(hs71(), methods, derivatives="first", **QUIET).rows
     assert ["LimitedMemoryBFGS" in row["usage"] for row in rows] == [True, True, True, False]
     assert rows[0]["calls"] == rows[2]["calls"]
+
+
+def test_a_study_runs_solve_with_its_options_from_drawn_starts(tmp_path):
+    """From z ≈ 0 and λ < −1 the unshifted step is fast, and the shifted one is not."""
+    known = KnownProblem.at(EXAMPLES["square"].problem, [0], [-3])
+    options = {"starts": 2, "radius": 0.01, "dual_radius": 0.5, "assisted": False, **QUIET}
+    options |= {"globalization": "full-step", "max_iterations": 8, "scaling": False}
+    fast = compare({"square": known}, ["ssqp"], tmp_path, convexify=False, **options)
+    assert [it["status"] for it in fast.rows[1:]] == ["optimal"] * 2
+    slow = compare({"square": known}, ["ssqp"], **options)
+    assert [it["iterations"] for it in slow.rows[1:]] == [8, 8]
+    with pytest.raises(InputError, match="other settings"):
+        compare({"square": known}, ["ssqp"], tmp_path, convexify=False, **options | {"radius": 1})
+
+
+def test_drawn_starts_fill_their_box_and_have_the_right_signs():
+    problem, center = hs71(), Center(np.array([1.0, 3, 3, 5]), np.array([-0.5, 0]))
+    drawn = [Starts(0, 0.5, 2).drawn(problem, number, center) for number in range(1, 200)]
+    points, multipliers = map(np.array, zip(*drawn, strict=True))
+    assert points.min(axis=0) == pytest.approx([1, 2.5, 2.5, 4.5], abs=0.05)
+    assert points.max(axis=0) == pytest.approx([1.5, 3.5, 3.5, 5], abs=0.05)
+    assert [*multipliers.min(axis=0), *multipliers.max(axis=0)] == pytest.approx(
+        [-2.5, -2, 0, 2], abs=0.1
+    )
+
+
+def test_a_profile_counts_factorizations_and_refuses_what_was_not_measured():
+    def row(method, usage):
+        solved = {"claimed": True, "error": 0.0, "objective": 0.0, "seconds": 1.0}
+        return EMPTY_ROW | solved | {"problem": "p", "method": method, "usage": usage}
+
+    ours = [row("a", "linear_solver.lapack=4/0"), row("b", "lp.highs=9/0 linear_solver.x=12/0")]
+    ratios = Comparison(ours).performance_ratios("factorizations")
+    assert (ratios["a"].tolist(), ratios["b"].tolist()) == ([1], [3])
+    with pytest.raises(InputError, match="calls"):
+        plots.performance_profile(Comparison(ours), "calls")
+    with pytest.raises(InputError, match="ipopt"):
+        plots.performance_profile(Comparison([*ours, row("ipopt", "")]), "factorizations")

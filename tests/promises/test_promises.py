@@ -6,6 +6,7 @@ Each `released_*.txt` and `stored_*/` was written by that release, and is never 
 import importlib
 import inspect
 import json
+import platform
 import re
 from functools import reduce
 from importlib.metadata import version
@@ -112,3 +113,17 @@ def test_rows_of_format_2_keep_the_columns_that_it_added():
     _, ours = degenopt.Comparison.read(HERE / "stored_0.2.0").rows
     assert (ours["reading"], ours["phases"]) == (0.003682577000290621, "barrier ssqp")
     assert "globalization.barrier=1/0" in ours["usage"]
+
+
+def test_a_stored_comparison_resumes_with_the_options_that_it_lacks_at_their_defaults(tmp_path):
+    settings = json.loads((HERE / "stored_0.3.0/settings.json").read_text())
+    settings["versions"] = {it: version(it) for it in settings["versions"] if it != "python"}
+    settings["versions"]["python"] = platform.python_version()
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    (tmp_path / "rows.csv").write_bytes((HERE / "stored_0.3.0/rows.csv").read_bytes())
+    stored = degenopt.Comparison.read(tmp_path).rows
+    methods = ["ipopt", "ssqp+subproblem.sigma=0.5"]
+    rows = degenopt.compare({"w/workshop": WORKSHOP}, methods, tmp_path, progress=False).rows
+    assert rows[0] == stored[0]
+    assert degenopt.Comparison.read(tmp_path).rows[:2] == stored
+    assert rows[1]["claimed"]
