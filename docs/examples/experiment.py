@@ -185,7 +185,8 @@ def identification(title, seeds, **shape):
 
 def figures():
     known, methods = EXAMPLES["critical-vertex"], METHODS | {"auto": "auto"}
-    results = {name: run(known, 0.1, 0, method) for name, method in methods.items()}
+    start = {"x0": [0.01, 0.01], "multipliers": known.critical, "tol": 1e-12, "assisted": False}
+    results = {name: solve(known.problem, method, **start) for name, method in methods.items()}
     plots.save(plots.convergence(results), "convergence.png")
     print("Steps in the figure:", {name: it.iterations for name, it in results.items()})
     result = run(FAMILIES["convex"](0), 0.5, "vertex", "ssqpa-local", identify=True)

@@ -7,6 +7,7 @@ import claims
 from claims import rejected
 from degenopt import InputError, from_numpy, solve
 from degenopt.testing import (
+    EXAMPLES,
     ConformanceError,
     KnownProblem,
     assert_bounded,
@@ -15,6 +16,7 @@ from degenopt.testing import (
     assert_superlinear,
     check_active_set,
     check_algorithm,
+    check_error_bound,
     check_subproblem,
     degenerate_problem,
     degenerate_problems,
@@ -114,8 +116,30 @@ def test_a_false_claim_does_not_hold_eventually(claim):
 
 @pytest.mark.parametrize(
     "digits",
-    [[0.3] * 45, [1] * 13, [4] * 4, [5, 4, 3, 2], [1, 3] * 4, [0.1] * 5 + [2] * 7, [1] * 5],
-    ids=["halving", "tenfold", "fast", "worsening", "zigzag", "steady at last", "cut short"],
+    [
+        [0.3] * 45,
+        [1] * 13,
+        [4] * 4,
+        [5, 4, 3, 2],
+        [1, 3] * 4,
+        [0.1] * 5 + [2] * 7,
+        [1] * 5,
+        [0.3] * 29 + [5],
+        [1 / it for it in range(1, 20)] + [10],
+        [1, 2, 4, 8, -15],
+    ],
+    ids=[
+        "halving",
+        "tenfold",
+        "fast",
+        "worsening",
+        "zigzag",
+        "steady at last",
+        "cut short",
+        "one last drop",
+        "sublinear",
+        "rebound",
+    ],
 )
 def test_no_steady_or_worsening_rate_is_superlinear(digits):
     with rejected():
@@ -169,3 +193,39 @@ def test_the_driver_does_not_rescue_an_algorithm_that_does_nothing():
 
     with pytest.raises(ConformanceError, match="reaches_full_accuracy"):
         check_algorithm(Idle(), examples=5)
+
+
+class Bound:
+    def __init__(self, *parts):
+        self.measure = lambda it: sum(np.linalg.norm(part(it)) for part in parts)
+
+
+def slopes(iterate):
+    return iterate.lagrangian_gradient
+
+
+def natural(iterate):
+    return np.linalg.norm([*slopes(iterate), *iterate.complementarity])
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        (slopes, lambda it: it.complementarity[~it.form.is_equality]),
+        (slopes, lambda it: it.violation, lambda it: it.multipliers * it.values),
+        (lambda it: slopes(it)[0], lambda it: it.complementarity),
+        (lambda it: natural(it) ** 0.9,),
+    ],
+    ids=["no equalities", "products", "one slope", "a power"],
+)
+def test_classic_wrong_error_bounds_are_rejected(parts):
+    with pytest.raises(ConformanceError, match="is_proportional_to_distance"):
+        check_error_bound(Bound(*parts))
+
+
+def test_an_error_bound_may_have_any_factor_but_needs_the_curvature():
+    assert set(check_error_bound(Bound(lambda it: 1e4 * natural(it)), examples=20).values()) == {
+        "holds"
+    }
+    with pytest.raises(ConformanceError, match="flat ray"):
+        check_error_bound("natural", problems=[EXAMPLES["hs26"]])

@@ -181,6 +181,13 @@ def test_a_wrong_truth_is_refused(truth, cause):
         KnownProblem(problem, *truth)
 
 
+def test_a_truth_that_rounding_would_decide_is_refused():
+    tiny = from_numpy(lambda z: z[0], [1], constraints=lambda z: [-z[0], -1e-12 * z[0]])
+    for problem in (tiny, from_numpy(lambda z: z[0] + 1e9 * z[1], [1, 1], lower=0)):
+        with pytest.raises(InputError, match="scale the problem"):
+            KnownProblem.at(problem, np.zeros(problem.n))
+
+
 def same_functions(known):
     exec(known.source(), namespace := {})
     again, x = namespace["problem"], np.random.default_rng(0).uniform(size=known.problem.n)

@@ -110,6 +110,7 @@ def test_a_name_sets_parameters(name, mu):
         ("ssqp+subproblem.sigma=big", "a value like 0.9"),
         ("ssqp+subproblem.convexify=0", "a value like True"),
         ("ssqp+subproblem.sigma=", "ROLE.PARAMETER=VALUE"),
+        ("ssqp+subproblem.sigma=1+subproblem.sigma=0.5", "two values"),
         ("ssqp+sub.sigma=1", "subproblem"),
         ("subproblem.sigma=1", "method's name"),
     ],

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from degenopt._display import summary
-from degenopt._method.changes import with_changes, without_a_shift
+from degenopt._method.changes import without_a_shift
 from degenopt._method.roles import ROLES
 from degenopt._model.problem import Problem
 from degenopt._nl.timed import read_timed
@@ -58,8 +58,7 @@ def solve_as_asked(problem: Problem, options: Namespace, verbose: bool = False) 
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     components = {role: it for role in ROLES if (it := getattr(options, role, None)) is not None}
     if not options.convexify:
-        given["method"], components = with_changes(options.method or "auto", components)
-        components = without_a_shift(given["method"], components)
+        given["method"], components = without_a_shift(options.method or "auto", components)
     return solve(problem, verbose=verbose, **given, **components)
 
 

@@ -159,9 +159,10 @@ def _method(choice: Method | str, changes: dict[str, Any], convexify: bool) -> E
             names := [it.name for it in plugins("method")]
         ):
             raise unknown("method", name, [*names, *PEER_NAMES])
-        choice, changes = with_changes(choice, changes)
     if not convexify:
-        changes = without_a_shift(choice, changes)
+        choice, changes = without_a_shift(choice, changes)
+    elif isinstance(choice, str):
+        choice, changes = with_changes(choice, changes)
     method = attrs.evolve(resolve("method", choice), **changes)
     choices = {role: it for role in ROLES if (it := getattr(method, role)) is not None}
     parts = (f"{role}={_describe(resolve(role, it))}" for role, it in choices.items())

@@ -38,7 +38,8 @@ def with_changes(text: str, given: Mapping[str, Any] = {}) -> tuple[str, dict[st
             )
         if path in given:
             raise InputError(f"{path} is set both in {text!r} and as an option")
-        settings[path] = value
+        if settings.setdefault(path, value).lower() != value.lower():
+            raise InputError(f"{path} has two values in {text!r}")
     components |= {path: value for path, value in settings.items() if path in ROLES}
     for path, value in settings.items():
         role, *parameters = path.split(".")
@@ -49,12 +50,13 @@ def with_changes(text: str, given: Mapping[str, Any] = {}) -> tuple[str, dict[st
     return name, components
 
 
-def without_a_shift(method: Method | str, components: dict[str, Any]) -> dict[str, Any]:
-    """The components, with the subproblem's `convexify` turned off."""
-    subproblem = components.get("subproblem", resolve("method", method).subproblem)
-    return components | {
-        "subproblem": _with_parameter("subproblem", subproblem, ["convexify"], "false")
-    }
+def without_a_shift(method: Method | str, components: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """As `with_changes`, with the subproblem's `convexify` turned off."""
+    if isinstance(method, str):
+        return with_changes(f"{method}+subproblem.convexify=false", components)
+    subproblem = components.get("subproblem", method.subproblem)
+    unshifted = _with_parameter("subproblem", subproblem, ["convexify"], "false")
+    return method, components | {"subproblem": unshifted}
 
 
 def _with_parameter(role: str, component: Any, path: list[str], word: str) -> Any:

@@ -18,6 +18,7 @@ _SAME_GAIN = 0.01  # a relative difference within which a linear method's gains 
 _LONGEST_CYCLE = 3  # of steps whose gains repeat, as when a linear method zigzags
 _WORSENING = 4  # steps in a row, each gaining less; a quasi-Newton run all but never has so many
 _AT_ONCE = 6.0  # digits, with which a single step shows finite termination
+_REBOUND = 1e3  # times `floor`, within which rounding error may stray
 _BELOW_THE_FLOOR = 1e-4  # the least share of `floor` that a last error counts as, if it is 0
 
 
@@ -83,8 +84,8 @@ def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None
 
     A quasi-Newton method has slow steps to the last, so no single step is judged. Some final
     stretch of at most half the steps must gain a fifth more digits a step than those before it,
-    and the last gains may neither repeat nor keep falling. An erratic linear method can pass by
-    luck, so prefer `assert_order` for a method whose step does not depend on its past.
+    and the last gains may neither repeat nor keep falling, even before one last drop. An erratic
+    linear method can pass by luck, so prefer `assert_order` if a step does not depend on the past.
 
     Examples
     --------
@@ -97,6 +98,7 @@ def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None
         raise InputError(f"the errors must begin above a floor ≥ 0; got {sizes[:1]} and {floor}")
     if not (arrivals := np.flatnonzero(sizes <= floor * (1 + _SAME_GAIN))).size:
         raise AssertionError(f"{what} is still {sizes[-1]:.3g} after {sizes.size - 1} steps")
+    require((sizes[arrivals[0] :] <= _REBOUND * floor).all(), f"{what} rises again from its floor")
     sizes = sizes[: max(arrivals[0], 1) + 1]
     require(np.isfinite(sizes).all(), f"{what} is undefined after some step")
     least = max(_BELOW_THE_FLOOR * floor, math.ulp(0.0))
@@ -107,7 +109,9 @@ def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None
     speeds_up = gains.size == 1 or _speeds_up(gains) or _speeds_up(gains[:-1])
     listed = ", ".join(f"{it:.3g}" for it in gains)
     text = f"{what} does not fall ever faster: its steps gain {listed} digits"
-    require(speeds_up and not _has_settled(gains), text)
+    was_steady = _repeats(gains[:-1]) or _keeps_falling(gains[:-1], 2 * _WORSENING)
+    has_settled = _repeats(gains) or _keeps_falling(gains, _WORSENING)
+    require(speeds_up and not (has_settled or was_steady), text)
 
 
 def _speeds_up(gains: Vector) -> bool:
@@ -115,14 +119,18 @@ def _speeds_up(gains: Vector) -> bool:
     return any(gains[-k:].mean() > _FASTER * abs(gains[:-k].mean()) for k in stretches)
 
 
-def _has_settled(gains: Vector) -> bool:
-    """Whether the last gains repeat, alone or in a cycle, or fall again and again."""
+def _repeats(gains: Vector) -> bool:
+    """Whether the last gains do, alone or in a cycle."""
     for cycle in range(1, _LONGEST_CYCLE + 1):
         if gains.size >= cycle + (count := max(cycle, 2)):
             last, before = gains[-count:], gains[-count - cycle : -cycle]
             if (np.abs(last - before) <= _SAME_GAIN * np.abs(last).mean()).all():
                 return True
-    return gains.size > _WORSENING and bool((np.diff(gains[-_WORSENING - 1 :]) < 0).all())
+    return False
+
+
+def _keeps_falling(gains: Vector, steps: int) -> bool:
+    return gains.size > steps and bool((np.diff(gains[-steps - 1 :]) < 0).all())
 
 
 def _sizes(name: str, values: Iterable[float]) -> Vector:

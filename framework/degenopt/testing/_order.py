@@ -167,7 +167,8 @@ def assert_order(
     """Check δ⁺ = O(δ^order): the measured order may be at most 0.03 less.
 
     A step too exact to be measured passes. That takes δ⁺ ≤ δ³ or so, so `order` may be at most 3.
-    One with no order fails, and one that rounding error decides is an error.
+    Order 1 says only that δ⁺/δ is bounded, and not that it is below 1.
+    A step with no order fails, and one that rounding error decides is an error.
 
     Examples
     --------

@@ -1,6 +1,8 @@
 """What each of the five roles must do, as functions of a known problem and a context."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import Literal
 
@@ -29,28 +31,55 @@ _ARRIVED = 1e-12  # a distance that counts as full accuracy
 _MOST_STEPS = 80  # in which a method must get there
 _SUPERLINEAR = 1.1  # an order that is clear of 1, whatever the next term of the error
 _RUN_STARTS = (1e-3, -1e-3)  # two, since one quasi-Newton run in a hundred happens to slow down
+_MOST_RAYS = 30  # one for each variable and active row; a larger problem gets only the usual ones
+_SINGULAR = 1e-10  # a relative singular value that is rounding error
+_VANISHING = 1e-100  # an η at which any sensible power of it is small
 _DIRECTIONS: tuple[Direction, ...] = ("generic", "dual", "stationary")
 
 
 def vanishes_at_solutions(known: KnownProblem, context: Context) -> None:
     """The bound is zero, up to rounding, at every optimal multiplier."""
+    nearby = context.eta(known.start(_ARRIVED))  # since a bound may have any factor
     for iterate in (known.start(0.0, "vertex"), known.start(0.0, "interior")):
-        require(
-            0 <= context.eta(iterate) <= 1e-12, f"it is {context.eta(iterate):.3g} at a solution"
-        )
+        eta = context.eta(iterate)
+        require(0 <= eta <= max(_ARRIVED, nearby / 10), f"it is {eta:.3g} at a solution")
 
 
 def is_proportional_to_distance(known: KnownProblem, context: Context) -> None:
     """Theorem th:dlamz: both η/δ and δ/η stay bounded as δ → 0."""
-    for direction in _DIRECTIONS:
-        starts = {delta: known.start(delta, "vertex", direction) for delta in LADDER}
+    ladder = (*LADDER[:-1], _ARRIVED)
+    rays = {f"a {it} ray": partial(known.start, direction=it) for it in _DIRECTIONS}
+    for name, start in (rays | _rays_of_one_residual(known)).items():
+        starts = {delta: start(delta) for delta in ladder}
         ratios = {
             d: context.eta(it) / max(known.distance(it), ROUNDING) for d, it in starts.items()
         }
-        if known.distance(starts[LADDER[-1]]) > ROUNDING:  # or the ray runs within the solution set
+        if known.distance(starts[_ARRIVED]) > ROUNDING:  # or the ray runs within the solution set
             inverses = {d: 1 / ratio if ratio else math.inf for d, ratio in ratios.items()}
-            assert_bounded(f"η/δ along a {direction} ray", ratios.__getitem__, LADDER)
-            assert_bounded(f"δ/η along a {direction} ray", inverses.__getitem__, LADDER)
+            assert_bounded(f"η/δ along {name}", ratios.__getitem__, ladder)
+            assert_bounded(f"δ/η along {name}", inverses.__getitem__, ladder)
+
+
+def _rays_of_one_residual(known: KnownProblem) -> dict[str, Callable[[float], Iterate]]:
+    """Along each, to first order, at most one entry of L_z or of the active g changes."""
+    center, n, is_active = known.start(0.0, "interior"), known.problem.n, ~known.inactive
+    gradients, count = known.gradients[is_active], int(is_active.sum())
+    if n + count > _MOST_RAYS:
+        return {}
+    matrix = np.block([[dense(center.hessian), gradients.T], [gradients, np.zeros((count, count))]])
+    left, values, right = np.linalg.svd(matrix)
+    is_flat = values <= _SINGULAR * values[0]
+    inverse = (left[:, ~is_flat] / values[~is_flat]) @ right[~is_flat]
+
+    def start(ray: Vector, delta: float) -> Iterate:
+        step, multipliers = -delta * ray / np.linalg.norm(ray), center.multipliers.copy()
+        multipliers[is_active] += step[n:]
+        multipliers[known.weak] = np.maximum(multipliers[known.weak], 0.0)
+        return center.moved(center.x + step[:n], multipliers)
+
+    rays = {f"the ray of residual {at}": ray for at, ray in enumerate(inverse) if ray.any()}
+    rays |= {f"flat ray {at}": ray for at, ray in enumerate(right[is_flat])}
+    return {name: partial(start, ray) for name, ray in rays.items()}
 
 
 def _same(what: str, found: Mask, true: Mask, delta: float) -> None:
@@ -149,10 +178,8 @@ def leaves_the_boundary(known: KnownProblem, context: Context) -> None:
 
 def stabilization_vanishes(known: KnownProblem, context: Context) -> None:
     """μ ≥ 0 tends to 0 with η."""
-    far, near = (
-        context.subproblem.stabilization(context.eta(known.start(d))) for d in (1e-4, 1e-13)
-    )
-    require(0 <= near <= far / 10, f"μ is {far:.3g} at δ = 1e-4, and {near:.3g} at δ = 1e-13")
+    far, near = map(context.subproblem.stabilization, (1e-4, _VANISHING))
+    require(0 <= near <= far / 10, f"μ is {far:.3g} at η = 1e-4, and {near:.3g} at η = 1e-100")
 
 
 def _step(iterate: Iterate, context: Context, weight: float | None = None) -> Step:

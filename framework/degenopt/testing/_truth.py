@@ -20,6 +20,8 @@ Direction = Literal["generic", "dual", "stationary"]
 Place = Literal["vertex", "interior", "critical"] | ArrayLike
 
 _STATED = 1e-6  # a relative residual at which a stated truth is wrong, and not merely rounded
+_NOISE = 1e-13  # a relative slope that is rounding error
+_SPREAD = 1e-8  # of the gradients' lengths, up to which the multiplier set is resolved
 _ACTIVE = 1e-10  # a slack, beside its row's terms, that is the rounding of an exact solution
 
 
@@ -97,6 +99,7 @@ class KnownProblem:
         found = interior_multiplier(dense(there.jacobian), there.gradient, equalities, active)
         if found is None:
             raise InputError("no multiplier meets the KKT conditions at this solution")
+        _require_resolved(there.with_multipliers(found), active)
         strong = (found > 0) & ~equalities
 
         def over_rows(given: ArrayLike) -> Vector:
@@ -247,6 +250,16 @@ class KnownProblem:
     def source(self) -> str:
         """Python that defines `problem` again, and its `solution`."""
         return _formulas.source(self.problem, self._values, self.solution)
+
+
+def _require_resolved(there: Iterate, active: Mask) -> None:
+    """An LP's tolerance would otherwise decide the partition, and rounding the vertices."""
+    gradients = np.abs(dense(there.jacobian))
+    terms = np.abs(there.multipliers) @ gradients + np.abs(there.gradient)
+    is_unbalanced = np.abs(there.lagrangian_gradient) > _STATED * terms + _NOISE * there.slope_size
+    lengths = gradients[active].max(axis=1, initial=0.0)
+    if is_unbalanced.any() or ((lengths > 0) & (lengths < _SPREAD * largest(lengths))).any():
+        raise InputError("the gradients at the solution differ too much in size; scale the problem")
 
 
 def _iterate_at(problem: Problem, solution: ArrayLike) -> Iterate:
