@@ -6,7 +6,7 @@ from attrs import evolve
 
 from degenopt import Method
 from degenopt_plugins.algorithm.endgame import Endgame
-from degenopt_plugins.algorithm.homotopy import Homotopy
+from degenopt_plugins.algorithm.pair_newton import PairNewton
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.globalization.barrier import Barrier
@@ -61,11 +61,11 @@ AUTO = evolve(
     summary="Newton's own steps where they suit; else the barrier method, then sSQP.",
     algorithm=Restarts(
         Endgame(adjust_first=False),
-        (Barrier(0.1, 1.0), "filter", "multipliers"),
+        (Barrier(0.1, 1.0), "filter"),
         equations=Newton(then=None),
         direct=Barrier(barrier=1e-3, stabilization=1e-11, margin=1e-8),
         nearby=FilterSearch(1e-14),
-        pairs=Homotopy(),
+        pairs=PairNewton(),
     ),
     subproblem=Extrapolated(_QUADRATIC),
     qp=FactorizationQP(bends=5),
@@ -74,7 +74,12 @@ AUTO = evolve(
 BLACK_BOX = Method(
     summary="SQP steps with few evaluations each; what `auto` is for a problem without a Hessian.",
     algorithm=Restarts(
-        "hook-only", ("barrier",), patience=60, revisions=1, pairs=Homotopy(barrier=None)
+        "hook-only",
+        ("barrier",),
+        patience=60,
+        revisions=1,
+        pairs=PairNewton(),
+        measured="differences",
     ),
     globalization=FilterSearch(1e-10),
     subproblem=_QUADRATIC,

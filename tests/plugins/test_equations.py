@@ -8,7 +8,7 @@ import pytest
 
 from degenopt import InputError, Problem, from_casadi, from_numpy, solve
 from degenopt._ipopt.options import understood
-from degenopt.protocols import Context, Iterate, Move
+from degenopt.protocols import Context, Iterate
 from degenopt_plugins.algorithm.restarts import Restarts
 from degenopt_plugins.globalization.newton import Newton
 
@@ -77,6 +77,15 @@ def test_a_square_system_gets_the_multipliers_of_its_objective():
     assert result.constraint_multipliers == pytest.approx([-3 / 4])
 
 
+@pytest.mark.parametrize("n", [3, 150])
+def test_the_multipliers_come_from_the_transposed_jacobian(n):
+    """With x₀ = 1 and xᵢ₊₁ − xᵢ = 1, the last x depends on each row with slope 1."""
+    x = ca.SX.sym("x", n)
+    nlp = {"x": x, "f": x[-1], "g": ca.vertcat(x[0], x[1:] - x[:-1])}
+    move = next(Newton(then=None).moves(Iterate.at(from_casadi(nlp, lbg=1, ubg=1)), Context()))
+    assert move.iterate.multipliers == pytest.approx(-np.ones(n))
+
+
 def test_a_hook_that_the_user_chose_is_what_runs():
     result = solve(system(lambda x: x**2 - 2, [1.0]), globalization="filter")
     assert list(result.usage["globalization"].components) == ["filter"]
@@ -107,22 +116,6 @@ def test_other_variables_make_up_for_those_at_their_bounds():
     """The shortest step for each of these sums first drives another variable into its bound."""
     problem = system(lambda x: [np.sum(x) + 30], [0.0, 0.2, 0.4, 1.0], lower=[0, 0, 0, -np.inf])
     assert alone(problem, scaling=False).history[0].x[3] == pytest.approx(-30.6, rel=1e-2)
-
-
-class Stuck:
-    """A hook that changes nothing."""
-
-    def moves(self, iterate, context):
-        while True:
-            yield Move(iterate, "stuck", 0.0)
-
-
-@pytest.mark.parametrize("equations", [None, Newton(then=None)])
-def test_it_restores_feasibility_for_any_hook(equations):
-    problem = system(lambda x: [x @ x - 1], [3.0, 4.0], lambda x: x[0])
-    algorithm = Restarts("hook-only", (), patience=5, equations=equations)
-    result = solve(problem, algorithm=algorithm, globalization=Stuck())
-    assert (result.x @ result.x == pytest.approx(1)) == (equations is not None)
 
 
 @pytest.mark.parametrize("n", [2, 150])

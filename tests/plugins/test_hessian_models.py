@@ -129,3 +129,21 @@ def test_a_model_that_asks_itself_is_told_so():
 
     with pytest.raises(InputError, match="exact_hessian"):
         solve(from_numpy(lambda x: x[0] ** 4, [1.0]), hessian_model=Circular())
+
+
+@pytest.mark.parametrize("model", [{}, {"hessian_model": "differences"}], ids=str)
+def test_entropy_with_tiny_tails_is_maximized_from_its_gradient(model):
+    """With the mean of the distribution ∝ exp(−20t), the most entropy is that distribution's."""
+    t = np.linspace(0, 1, 12)
+    expected, powers = np.exp(-20 * t) / np.exp(-20 * t).sum(), t ** np.arange(2)[:, None]
+    problem = Problem(
+        lambda p: p @ np.log(p),
+        np.full(12, 1 / 12),
+        gradient=lambda p: 1 + np.log(p),
+        constraints=lambda p: powers @ (p - expected),
+        constraint_lower=0,
+        lower=1e-20,
+    )
+    result = solve(problem, **model)
+    assert result.success
+    assert result.x == pytest.approx(expected, abs=1e-7)

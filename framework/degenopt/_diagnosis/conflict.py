@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from degenopt._arrays import Matrix, Vector, entries
+from degenopt._arrays import Matrix, Vector, dense, entries
 from degenopt._diagnosis.tables import Section, Suspicion, Table, counted, names_table, shortened
 from degenopt._errors import UndefinedError
 from degenopt._form.iterate import Iterate
@@ -13,6 +13,7 @@ from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._run.certificate import Member, conflict_at, described
+from degenopt._run.contradiction import as_a_program
 from degenopt._run.result import Result, Status, conflict_of
 from degenopt._solve import solve
 
@@ -22,6 +23,7 @@ _ITERATION_OVERHEAD = 300  # the size of a model whose iterations cost twice the
 _MOST_ITERATIONS = 300  # of one solve
 _LEAST_ITERATIONS = 40  # that a solve gets, even when the budget is spent
 _SIGNS = {"upper": 1.0, "lower": -1.0}
+_LP_COST = 30  # iterations that an LP on the whole model counts as
 _SETUP = 5  # iterations that a solve costs before its first
 
 
@@ -42,7 +44,8 @@ class Conflict:
         self._factors = np.r_[np.ones(problem.m), 1 / form.units]  # of c and x, to natural units
         self._factors[form.source] = form.user_factors
         self._names = problem.constraint_names + problem.variable_names
-        self._work_left = _WORK_BUDGET
+        self._work_left, self._is_certain = _WORK_BUDGET, False
+        self._is_linear = np.r_[problem.linear_rows(), np.ones(problem.n, bool)]
         self.members: list[Member] = []
         self.gives: dict[str, float] = {}
         self._confirmed: set[str] = set()  # members without which the rest of the conflict holds
@@ -60,18 +63,32 @@ class Conflict:
     def _narrow(self, run: Result) -> None:
         """Find constraints that cannot hold together, drop those that are not needed for it, and
         measure how far each remaining limit must give."""
-        self._x = run.x
-        for members in self._candidates(run):
-            if members and (found := self._solve(self._rows(members))) and not found.success:
-                self.members = members
-                break
-        self._drop_the_spare()
+        self._x, blame = run.x, conflict_of(run)
+        if blame.is_certain and self._cannot_hold(list(blame.members)):
+            # Then none can be spared, and first order is exact
+            self.members, self._is_certain = list(blame.members), True
+            self.gives = {self._names[it.source]: it.give for it in self.members}
+            self._confirmed = set(self.gives)
+        else:
+            for members in filter(None, self._candidates(run)):
+                if self._cannot_hold(members):
+                    self.members = members
+                    break
+            self._drop_the_spare()
         self._measure_relaxations()
+
+    def _cannot_hold(self, members: list[Member]) -> bool:
+        """Linear ones must defeat an LP too, which looks further out than a run does."""
+        sources = np.array(sorted({it.source for it in members}))
+        if self._is_linear[sources].all():
+            program = as_a_program(self._problem, self._x, sources)
+            return self._lp.load(program, np.inf)(0 * self._x).x is None
+        return bool((found := self._solve(self._rows(members))) and not found.success)
 
     def _candidates(self, run: Result) -> Iterator[list[Member]]:
         """Those that the run named; those that the LP finds in natural units; all violated."""
         everything = list(range(self._problem.m))
-        yield conflict_of(run)
+        yield list(conflict_of(run).members)
         yield self._blamed(everything, run)
         yield self._blamed(everything, run, is_narrowed=False)
 
@@ -94,6 +111,8 @@ class Conflict:
             name = self._names[member.source]
             if len(rows) <= len(self.members) - len(limits) and name in self._confirmed:
                 self._mends[name] = True
+            elif self._is_linear.all():
+                self._relax_by_an_lp(member)
             elif self._may_free(member) and (found := self._solve(rows, member)):
                 self._note(member, found)
                 if found.success or found.status is Status.INFEASIBLE:
@@ -102,6 +121,27 @@ class Conflict:
                 self.gives[name] = np.inf
         if min(self.gives.values(), default=1.0) <= 0:  # a run has found a way round the limit
             self.members, self.gives = [], {}
+
+    def _relax_by_an_lp(self, member: Member) -> None:
+        """The least move of this limit with which the whole model holds."""
+        if self._work_left <= 0:
+            return
+        self._work_left -= _LP_COST * (self._problem.n + self._problem.m + _ITERATION_OVERHEAD)
+        name, sign = self._names[member.source], _SIGNS.get(member.side, 0.0)
+        program = as_a_program(self._problem, self._x, np.arange(len(self._names)))
+        limit = (program.row_upper if sign > 0 else program.row_lower)[member.source]
+        if sign >= 0:
+            program.row_upper[member.source] = np.inf
+        if sign <= 0:
+            program.row_lower[member.source] = -np.inf
+        cost = sign * dense(program.matrix[[member.source]]).ravel()
+        found = self._lp.load(program, np.inf)(cost)
+        if found.status in ("optimal", "infeasible"):
+            self._mends[name] = found.x is not None
+        else:  # the others would stall likewise
+            self._work_left = 0
+        if found.x is not None and sign:
+            self.gives[name] = float(cost.dot(found.x) - sign * limit)
 
     def _may_free(self, member: Member) -> bool:
         """A user's own functions are promised no call beyond a bound, but expressions are not."""
@@ -185,7 +225,7 @@ class Conflict:
             np.nan_to_num(entries(matrix), copy=False, posinf=0.0, neginf=0.0)  # of other rows
             return matrix
 
-        return Problem(
+        part = Problem(
             lambda x: aim[m:] @ x + aim[aimed] @ whole.constraints(x)[aimed],
             x,
             gradient=lambda x: aim[m:] + aim[aimed] @ whole.jacobian(x)[aimed],
@@ -197,6 +237,8 @@ class Conflict:
             lower=lower,
             upper=upper,
         )
+        vars(part)["linear_rows"] = lambda: self._is_linear[rows]
+        return part
 
     def sections(self, suspicion: Suspicion) -> list[Section]:
         if not self.members:
@@ -228,7 +270,8 @@ class Conflict:
             parts.append(names_table("equality", equalities))
         if untested := sum(names[it.source] not in self._confirmed for it in self.members):
             parts.append(f"That none can be spared is known only to first order for {untested}.")
-        return [Section("Conflict", parts, f"Locally infeasible: {headline}")]
+        kind = "Infeasible" if self._is_certain else "Locally infeasible"
+        return [Section("Conflict", parts, f"{kind}: {headline}")]
 
     def _advice(self, limits: list[Member]) -> str:
         """Only a relaxation with which the whole model was solved is advised."""

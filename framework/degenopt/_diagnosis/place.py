@@ -17,7 +17,7 @@ from degenopt._model import coerce
 from degenopt._model.problem import Problem
 from degenopt._polish import given_point
 from degenopt._run.kinks import beyond_domain
-from degenopt._run.result import Result, Status
+from degenopt._run.result import Result, Status, conflict_of
 from degenopt._solve import solve
 from degenopt._verdict.verdict import Verdict
 
@@ -63,6 +63,9 @@ class Place:
             start = given_point(problem, given, multipliers)
         except UndefinedError:
             self.point = measured(Iterate.at(problem, self.x), self.x)
+            return
+        if self.run and conflict_of(self.run).is_certain and start.infeasibility > _VIOLATED:
+            self.point = measured(start, self.x)  # no multiplier has a meaning here
             return
         self.point = measured(
             with_good_multipliers(measured(start, self.x).iterate, context), self.x

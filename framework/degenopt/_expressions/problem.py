@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import Matrix, Vector
+from degenopt._arrays import Mask, Matrix, Vector
 from degenopt._errors import InputError
 from degenopt._expressions.separable import Separable
 from degenopt._lazy import once
@@ -71,6 +71,9 @@ class ExpressionProblem(Problem):
     @property
     def has_hessian(self) -> bool:
         return True
+
+    def linear_rows(self) -> Mask:
+        return self._of_constraints.linear_rows()[: self.m]
 
     def sparsity(self) -> Matrix | None:
         slopes = self._of_constraints.built(1).assembly

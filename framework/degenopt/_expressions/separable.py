@@ -14,7 +14,7 @@ import numpy as np
 
 from degenopt._arrays import Indices, Mask, Vector, is_small, largest
 from degenopt._expressions.derivatives import Derivative, order, runner
-from degenopt._expressions.graphs import Stages, as_written, simplifying
+from degenopt._expressions.graphs import Stages, as_written, fresh_symbols, simplifying
 from degenopt._lazy import shallow_copy
 from degenopt._model.oracle import Derivatives
 from degenopt._patterns import CONSTANT, AffineMap, Assembly
@@ -136,6 +136,17 @@ class Separable:
             arguments = x[indices], *(data or self.parameters)
             own = (factors * it[rows] for it in weights)
             numbers[part] = derivative.mended(numbers[part], *arguments, *own)
+
+    def linear_rows(self) -> Mask:
+        """Those whose gradient does not depend on x."""
+        is_linear = np.ones(self.m + 1, bool)
+        for block in self._blocks:
+            is_curved = np.ones(len(block.rows), bool)
+            if not self._is_split:
+                inputs = fresh_symbols(block.function)
+                is_curved[:] = ca.which_depends(block.function(*inputs), inputs[0], 2, True)
+            is_linear[block.rows[is_curved]] = False
+        return is_linear
 
     def built(self, degree: int) -> _Listed:
         """The first or the second derivatives."""

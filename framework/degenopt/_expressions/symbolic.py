@@ -15,6 +15,7 @@ from degenopt._expressions.separable import Block, Separable
 from degenopt._lazy import once
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
+from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import require_equal_lengths
 from degenopt._model.problem import Problem
@@ -23,9 +24,9 @@ from degenopt._model.problem import Problem
 class SymbolicProblem(ExpressionProblem):
     """The problem with objective f and constraints c, which are expressions in the symbol x.
 
-    `parameters` has a further symbol and its values, and `complementarity` the expressions G and H.
-    A derivative that CasADi cannot form, as of a callback, is left to differences or to a
-    quasi-Newton model. `rows` is the CasADi function from x and p to c followed by f.
+    `parameters` has a further symbol and its values, `complementarity` the expressions G and H,
+    and `equilibrium` F. A derivative that CasADi cannot form, as of a callback, is left to
+    differences or to a quasi-Newton model. `rows` is the CasADi function from x and p to c and f.
     """
 
     def __init__(
@@ -37,12 +38,12 @@ class SymbolicProblem(ExpressionProblem):
         parameters: tuple[Any, Vector] | None = None,
         complementarity: tuple[Any, Any] | None = None,
         parameter_names: Iterable[str] | None = None,
+        equilibrium: Any = None,
         **arguments: Any,
     ) -> None:
         p, values = parameters or (type(x).sym("p", 0), np.zeros(0))
         self.parameters = values
         self.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
-        self._lifted: list[Lifted] = []  # at the first use, by this problem or any update of it
         self.is_trusted = isinstance(x, ca.SX)  # other graphs may call the user's own code
         m = c.numel()
         if complementarity is not None:
@@ -50,7 +51,24 @@ class SymbolicProblem(ExpressionProblem):
             require_equal_lengths(g.numel(), h.numel())
             with as_written():
                 c = ca.vertcat(c, g, h, g * h)
-        f, c = ca.densify(f), ca.densify(c)
+        count, box = (c.numel() - m) // 3, None
+        if equilibrium is not None:
+            bounds = arguments.get("lower"), arguments.get("upper")
+            box = Equilibrium(*coerce.limits("", *bounds, x.numel()))
+            with as_written():
+                c = ca.vertcat(c, box.rows(x, equilibrium, ca.vcat))
+        self._compile(x, p, ca.densify(f), ca.densify(c))
+        self._state(x0, m, pair_count=count, box=box, **arguments)
+
+    def _restate(self, box: Equilibrium) -> None:
+        (x, p), first = fresh_symbols(self.rows), self.m - box.size
+        with as_written():
+            rows = self.rows(x, p)
+            c = ca.vertcat(rows[:first, 0], box.rows(x, rows[first : first + self.n], ca.vcat))
+        self._compile(x, p, rows[self.m], c)
+
+    def _compile(self, x: Any, p: Any, f: Any, c: Any) -> None:
+        self._lifted: list[Lifted] = []  # at the first use, by this problem or any update of it
         self.rows = ca.Function("rows", [x, p], [ca.vertcat(c, f)])
         self._whole = self._of_objective = self._of_constraints = self._oracle_of(self.rows, 0)
         self._second_order = _SecondOrder(self.rows)
@@ -62,7 +80,6 @@ class SymbolicProblem(ExpressionProblem):
             self.accuracy = Accuracy(
                 EPSILON, *(not _is_formable(partial(it.built, 1)) for it in parts)
             )
-        self._state(x0, m, pair_count=(c.numel() - m) // 3, **arguments)
 
     def _oracle_of(self, function: Any, first_row: int) -> Separable:
         n, count, nowhere = function.nnz_in(0), function.nnz_out(0), np.zeros(0, np.intp)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Matrix, Vector, entries, largest, magnitudes
 from degenopt._form.evaluation import Evaluation, RescaledEvaluation
-from degenopt._form.standard import StandardForm
+from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._lazy import once, set_by
 from degenopt._model import coerce
 from degenopt._model.problem import Problem, inside, nudged
@@ -19,6 +19,7 @@ _NO_GAIN = 1e-3  # the share of the violation that a move may remove at an infea
 _CANCELLED_SHARE = 1e-12  # of a sum's terms, below which its sign says nothing
 _PARALLEL = 0.99  # the cosine from which the multipliers count as a multiple of the violations
 _SAME_POINT = 1e-15  # a relative distance that is rounding error
+_VANISHING = 1e-50  # a factor on φ below any rounding error, whose inverse overflows nothing
 _PROBE = 1e-3  # a relative move that shows curvature
 _ELSEWHERE = 0.1  # one that shows whether a function varies at all
 # What does not depend on λ.
@@ -91,6 +92,27 @@ class Iterate:
         ratio = ours.user_factors / form.user_factors
         ratio *= form.objective_scale / ours.objective_scale
         return Iterate(form, self.stated, self.multipliers * ratio)
+
+    def weighted(self, weights: Vector) -> "Iterate":
+        """The same point with each row of g multiplied by its weight, unless it is a bound.
+
+        The two limits of a range must have the same.
+        """
+        form, k = self.form, self.form.general
+        scales = np.ones(form.original.m)
+        scales[form.source[:k]] = form.user_factors[:k] * weights[:k]
+        return self.in_form(form.rescaled(abs(form.objective_scale), scales))
+
+    def without_objective(self) -> "Iterate":
+        """The same z and λ in a form whose φ is scaled to nothing.
+
+        Its Hessian is that of λ·g; or 0, if the run's model has only learnt that of φ + λ·g.
+        """
+        ours = self.form
+        form = ours.rescaled(_VANISHING * abs(ours.objective_scale), ours.constraint_scales)
+        if not ours.knows_curvature:
+            form.hessian_source = HessianSource(lambda it: it.form.zero_hessian, False)
+        return Iterate(form, self.stated, self.multipliers)
 
     def inside(self, margin: float) -> Vector:
         """The point nearest to x that keeps a relative margin from each bound."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Matrix, Vector, dense, totals
+from degenopt._arrays import Mask, Matrix, Vector, dense, totals
 from degenopt._errors import InputError
 from degenopt._form.evaluation import Evaluation
 from degenopt._form.low_rank import SparsePlusLowRank
@@ -134,7 +134,7 @@ class StandardForm:
             self.signed_factors = self.user_factors * rows.signs
         self._slopes = self._curvatures = _NOT_FOLDED
 
-    def rescaled(self, objective_scale: float, constraint_scales: Vector) -> "StandardForm":
+    def rescaled(self, objective_scale: float, constraint_scales: Vector | None) -> "StandardForm":
         """The same rows with other factors for the functions."""
         units = self.units if self.has_units else None
         other = self.of(self.stated, units, objective_scale, constraint_scales)
@@ -161,6 +161,11 @@ class StandardForm:
         """The name of the constraint or variable behind each row."""
         names = self.original.constraint_names + self.original.variable_names
         return [names[source] for source in self.source.tolist()]
+
+    @once
+    def is_linear(self) -> Mask:
+        """Which rows are known to be linear: bounds, and those of expressions that show it."""
+        return np.concatenate((self.original.linear_rows(), np.ones(self.n, bool)))[self.source]
 
     def _convert_limits(self) -> None:
         stated, k = self.stated, self.general

@@ -31,14 +31,16 @@ def from_casadi(
     lam_g0: Any = None,
     lam_x0: Any = None,
     complementarity: tuple[Any, Any] | None = None,
+    equilibrium: Any = None,
     **arguments: Any,
 ) -> Problem:
     """The problem that `casadi.nlpsol` would take, with the arguments of the solver's call.
 
     `nlp` holds SX or MX expressions, or `casadi.tools` structures, under "x", "f", "g" and "p". Or
     it is an `Opti`, which has its own start, parameters and limits. `complementarity` has two
-    more expressions (G, H), for 0 ≤ G ⟂ H ≥ 0. Further arguments, such as names, go
-    to `Problem`; `variable_names` may also map names to expressions. The problem's
+    more expressions (G, H), for 0 ≤ G ⟂ H ≥ 0, and `equilibrium` a vector F that is
+    complementary to lbx and ubx. Further arguments, such as names, go to `Problem`;
+    `variable_names` may also map names to expressions. The problem's
     `value(expression, result)` reads a solution back.
 
     Examples
@@ -59,6 +61,7 @@ def from_casadi(
     given |= {"lam_g0": lam_g0, "lam_x0": lam_x0}
     call: dict[str, Any] = dict(_DEFAULTS)
     pairs = [] if complementarity is None else list(two_sides(complementarity))
+    pairs += [] if equilibrium is None else [equilibrium]
     pairs = [ca.vcat(list(it)) if isinstance(it, list | tuple) else it for it in pairs]
     labels, stack = None, None
     if isinstance(arguments.get("variable_names"), Mapping):
@@ -94,7 +97,8 @@ def from_casadi(
         c,
         coerce.flat("x0", call["x0"], n),
         (vectors[1], coerce.flat("p", call.get("p", ()), vectors[1].numel())),
-        complementarity=two_sides(sides) if sides else None,
+        complementarity=None if complementarity is None else two_sides(sides[:2]),
+        equilibrium=None if equilibrium is None else sides[-1],
         lower=coerce.flat("lbx", call["lbx"], n),
         upper=coerce.flat("ubx", call["ubx"], n),
         constraint_lower=coerce.flat("lbg", call["lbg"], m),
@@ -124,7 +128,7 @@ def _in_plain_vectors(
         outputs = [kind(nlp.get("f", 0)), *rows]
         function = ca.Function("nlp", symbols, outputs)
     except (RuntimeError, NotImplementedError) as error:
-        which = "nlp's f and g" + ", and both sides of complementarity," * bool(pairs)
+        which = "nlp's f and g" + ", and any complementarity or equilibrium," * bool(pairs)
         raise InputError(f"{which} must be expressions in its x and p: {error}") from None
     if outputs[0].numel() != 1:
         raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import Vector
 from degenopt._errors import InputError, import_extra
 from degenopt._model import coerce
+from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted, parameter_values
 from degenopt._model.pairs import require_equal_lengths, two_sides
 from degenopt._model.problem import Function, Problem
@@ -23,6 +24,7 @@ def from_jax(
     *,
     constraints: Callable[..., Any] | None = None,
     complementarity: Callable[..., Any] | None = None,
+    equilibrium: Callable[..., Any] | None = None,
     parameters: ArrayLike | None = None,
     parameter_names: Iterable[str] | None = None,
     **arguments: Any,
@@ -40,8 +42,9 @@ def from_jax(
     array([ True])
     """
     jnp = import_extra("jax", "jax").numpy
-    if complementarity is not None and not callable(complementarity):
-        raise InputError(f"complementarity must be a function, got {complementarity!r:.60}")
+    for name, given in (("complementarity", complementarity), ("equilibrium", equilibrium)):
+        if given is not None and not callable(given):
+            raise InputError(f"{name} must be a function, got {given!r:.60}")
     start = coerce.finite_vector("x0", x0)
     values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
 
@@ -56,33 +59,42 @@ def from_jax(
 
     pair_counts = [0]
 
-    def c(p: Any, x: Any) -> Any:
-        own = flat(called(constraints, p, x) if constraints else [])
-        if complementarity is None:
-            return own
-        g, h = map(flat, two_sides(called(complementarity, p, x)))
-        require_equal_lengths(g.size, h.size)
-        pair_counts.append(g.size)
-        return jnp.concatenate((own, g, h, g * h))
+    def c(box: Equilibrium | None, p: Any, x: Any) -> Any:
+        rows = [flat(called(constraints, p, x) if constraints else [])]
+        if complementarity is not None:
+            g, h = map(flat, two_sides(called(complementarity, p, x)))
+            require_equal_lengths(g.size, h.size)
+            pair_counts.append(g.size)
+            rows += [g, h, g * h]
+        if box and equilibrium:
+            rows.append(box.rows(x, flat(called(equilibrium, p, x)), jnp.concatenate))
+        return jnp.concatenate(rows)
 
-    def lifted() -> Lifted:
-        n, z = start.size, np.concatenate((start, values))
-        return Lifted(from_jax(lambda z: f(z[n:], z[:n]), z, constraints=lambda z: c(z[n:], z[:n])))
-
-    functions, m = _compiled(f, c, values, start)
-    problem = _JaxProblem(functions, values, cache(lifted))
+    bounds = arguments.get("lower"), arguments.get("upper")
+    box = Equilibrium(*coerce.limits("", *bounds, start.size)) if equilibrium else None
+    problem = _JaxProblem(f, c, values, start)
+    problem._restate(box)
+    m = problem.m - 3 * pair_counts[-1] - (box.size if box else 0)
     problem.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
-    problem._state(start, m - 3 * pair_counts[-1], pair_count=pair_counts[-1], **arguments)
+    problem._state(start, m, pair_count=pair_counts[-1], box=box, **arguments)
     return problem
+
+
+def _lifted(f: Function, c: Function, x: Vector, p: Vector) -> Lifted:
+    n, z = x.size, np.concatenate((x, p))
+    return Lifted(from_jax(lambda z: f(z[n:], z[:n]), z, constraints=lambda z: c(z[n:], z[:n])))
 
 
 class _JaxProblem(Problem):
     """Its compiled functions take the parameters first."""
 
-    def __init__(
-        self, functions: dict[str, Function | None], values: Vector, lift: Callable[[], Lifted]
-    ) -> None:
-        self._compiled, self.lifting, self.parameters = functions, lift, values
+    def __init__(self, f: Function, c: Function, values: Vector, x0: Vector) -> None:
+        self._f, self._c, self.parameters, self.x0 = f, c, values, x0
+
+    def _restate(self, box: Equilibrium | None) -> None:
+        traced = self._f, partial(self._c, box)
+        self._compiled, self.m = _compiled(*traced, self.parameters, self.x0)
+        self.lifting = cache(partial(_lifted, *traced, self.x0, self.parameters))
         self._bind()
 
     def _bind(self) -> None:

@@ -20,6 +20,7 @@ def from_numpy(
     *,
     constraints: Callable[..., Any] | None = None,
     complementarity: Callable[..., Any] | None = None,
+    equilibrium: Callable[..., Any] | None = None,
     parameters: ArrayLike | None = None,
     parameter_names: Iterable[str] | None = None,
     **arguments: Any,
@@ -50,6 +51,7 @@ def from_numpy(
         return lambda at: function(at, data.reshape(shape).copy()[()])
 
     own = {"constraints": given(constraints), "complementarity": given(complementarity)}
+    own["equilibrium"] = given(equilibrium)
     direct = Problem(given(objective), x0, **own, **arguments)
     x, p = ca.SX.sym("x", direct.n), ca.SX.sym("p", values.size)
 
@@ -74,6 +76,8 @@ def from_numpy(
         )
         count = both.numel() // 2
         arguments["complementarity"] = both[:count, 0], both[count:, 0]
+    if equilibrium is not None:
+        arguments["equilibrium"] = trace("equilibrium", equilibrium)
     traced = SymbolicProblem(
         x, f, c, direct.x0, (p, values), parameter_names=parameter_names, **arguments
     )

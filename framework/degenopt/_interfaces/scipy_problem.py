@@ -12,7 +12,7 @@ from attrs import evolve
 from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from degenopt._arrays import Matrix, Vector, stacked, summed
+from degenopt._arrays import Mask, Matrix, Vector, stacked, summed
 from degenopt._errors import InputError, unknown
 from degenopt._model import coerce
 from degenopt._model.accuracy import Accuracy
@@ -65,6 +65,8 @@ class SciPyProblem(Problem):
 
         if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
             constraints = () if constraints is None else (constraints,)
+        constraints = list(constraints)
+        self._is_linear = [isinstance(it, optimize.LinearConstraint) for it in constraints]
         self.parts: list[Problem] = []
         self.constraint_calls: list[Counter[str]] = []
         for i, given in enumerate(constraints):
@@ -93,6 +95,9 @@ class SciPyProblem(Problem):
     def has_hessian(self) -> bool:
         """The objective's decides, since a constraint's alone would be a small part of it."""
         return self._goal.has_hessian
+
+    def linear_rows(self) -> Mask:
+        return np.repeat(np.array(self._is_linear, bool), [it.m for it in self.parts])
 
     def pieces(self) -> tuple[Problem, list[Problem]]:
         blocks = [_Blamed(part, f"constraints[{i}]") for i, part in enumerate(self.parts)]

@@ -28,7 +28,7 @@ class BranchConditions(Conditions):
     """The conditions of the branch, which is their `problem`.
 
     A pair holds its smaller side. A biactive one holds each side whose multiplier has the sign that
-    only a held side's may have; failing that, the side with the larger multiplier.
+    only a held side's may have; failing that, the side with the larger multiplier, if any.
 
     Attributes
     ----------
@@ -59,9 +59,8 @@ class BranchConditions(Conditions):
         self.is_biactive = np.asarray(((np.abs(sides) <= tol) & can_vanish).all(axis=0))
         if held is None:
             pressures = -spread[pairs.entries] / pairs.factors
-            order = np.where(
-                self.is_biactive, -np.abs(pressures), np.where(can_vanish, sides, np.inf)
-            )
+            is_pressed = self.is_biactive & (np.abs(pressures) > tol).any(axis=0)
+            order = np.where(is_pressed, -np.abs(pressures), np.where(can_vanish, sides, np.inf))
             is_pulled = self.is_biactive & (pressures < -tol)
             held = np.where(is_pulled.any(axis=0), is_pulled, order.argmin(axis=0) == [[0], [1]])
         self.held = held

@@ -45,6 +45,9 @@ class Context:
         Whether the run is to stay at a KKT point whatever its curvature.
     assisted
         False if the run is to be the algorithm alone, with no restart and no move but its own.
+    most_violation
+        The ‖violation‖₂ that a hook may reach. It is finite where the feasibility phase has brought
+        back a run that had drifted out, as one does if φ falls without limit outside.
     chosen
         The roles for which the user has replaced the method's component.
     system
@@ -65,10 +68,12 @@ class Context:
     subproblem: roles.StabilizedSubproblem
     globalization: roles.GlobalizationHook
     algorithm: roles.Algorithm
+    feasibility: roles.FeasibilityPhase
     hessian_model: roles.HessianModel  # if left to the problem, once `solve` has seen that
     lp: roles.LPBackend
     qp: roles.QPBackend
     linear_solver: LinearSolver
+    most_violation = math.inf
 
     def __init__(
         self,

@@ -28,6 +28,7 @@ class Method:
     subproblem: roles.StabilizedSubproblem | str = "ssqp"
     globalization: roles.GlobalizationHook | str = "filter"
     algorithm: roles.Algorithm | str = "ssqpa"
+    feasibility: roles.FeasibilityPhase | str = "least-squares"
     hessian_model: roles.HessianModel | str | None = None
     """None is "exact" for a problem that has a Hessian, and otherwise "differences"."""
     lp: roles.LPBackend | str = "highs"

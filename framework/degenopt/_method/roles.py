@@ -87,6 +87,17 @@ class Algorithm(Protocol):
         """Yield the moves of a whole run, as a hook does."""
 
 
+class FeasibilityPhase(Protocol):
+    """Can the constraints hold?
+
+    Its moves are as a hook's. A run is `infeasible` only where this phase has ended, and only if
+    the point there `is_locally_infeasible`.
+    """
+
+    def moves(self, iterate: Iterate, context: "Context") -> Iterator[Move]:
+        """Minimize the violation alone, and return once it is within `tol`, or will not fall."""
+
+
 class HessianModel(Protocol):
     """What stands for L_zz?
 
@@ -130,6 +141,7 @@ ROLES: dict[str, type] = {
     "subproblem": StabilizedSubproblem,
     "globalization": GlobalizationHook,
     "algorithm": Algorithm,
+    "feasibility": FeasibilityPhase,
     "hessian_model": HessianModel,
     "lp": LPBackend,
     "qp": QPBackend,

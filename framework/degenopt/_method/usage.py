@@ -188,6 +188,7 @@ _STAND_INS: dict[str, type[Counted]] = {
     "subproblem": _Subproblem,
     "globalization": _Globalization,
     "algorithm": _Algorithm,
+    "feasibility": _Globalization,
     "hessian_model": _HessianModel,
     "lp": _LP,
     "qp": _QP,

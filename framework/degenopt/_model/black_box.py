@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Matrix, Vector, largest, stacked
+from degenopt._arrays import EPSILON, Mask, Matrix, Vector, largest, stacked
 from degenopt._model.accuracy import Accuracy, Differences
 from degenopt._model.noise import DEVIATIONS
 from degenopt._model.problem import Problem
@@ -52,6 +52,9 @@ class BlackBox(Problem):
     @property
     def has_hessian(self) -> bool:
         return self._given.has_hessian
+
+    def linear_rows(self) -> Mask:
+        return self._given.linear_rows()
 
     def objective(self, x: ArrayLike) -> float:
         return float(self._value(np.array(x, float))[0])

@@ -8,6 +8,8 @@ from scipy import sparse
 from degenopt._arrays import Indices, Matrix, Vector
 
 Function = Callable[[Vector], Vector]
+_BESIDE_A_BOUND = 1e-3  # the share of the distance to it that a step may be, beside a pole
+_STEEP = 1e3  # a curvature that may be a pole's, and that shows even over so short a step
 
 
 def _steps(x: Vector, lower: Vector, upper: Vector, size: float, reach: int) -> Vector:
@@ -64,13 +66,23 @@ def hessian(gradient: Function, x: Vector, lower: Vector, upper: Vector, size: f
     """A dense symmetric Hessian from forward differences of the gradient."""
     base = gradient(x)
     result = np.zeros((x.size, x.size))
-    for j, step in enumerate(_steps(x, lower, upper, size, reach=1)):
+
+    def column(j: int, step: float) -> Vector:
+        found = np.zeros(x.size)
         for h in (step, -step):
             point = _moved(x, j, h, lower, upper)
             if point[j] != x[j]:
-                result[j] = (gradient(point) - base) / (point[j] - x[j])
-                if np.isfinite(result[j]).all():
+                found = (gradient(point) - base) / (point[j] - x[j])
+                if np.isfinite(found).all():
                     break
+        return found
+
+    shorter = _BESIDE_A_BOUND * np.minimum(x - lower, upper - x)
+    for j, step in enumerate(_steps(x, lower, upper, size, reach=1)):
+        result[j] = column(j, step)
+        # A bound may keep x from a pole, whose curvature changes within the distance to it.
+        if 0 < shorter[j] < abs(step) and abs(result[j, j]) > _STEEP:
+            result[j, j] = column(j, np.copysign(shorter[j], step))[j]
     return (result + result.T) / 2
 
 

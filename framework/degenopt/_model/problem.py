@@ -9,11 +9,12 @@ import numpy as np
 from attrs import evolve
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Matrix, Vector, generic, stacked, summed
+from degenopt._arrays import EPSILON, Mask, Matrix, Vector, generic, stacked, summed
 from degenopt._errors import InputError
 from degenopt._lazy import once
 from degenopt._model import coerce, differences
 from degenopt._model.accuracy import Accuracy, Differences, Thresholds
+from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
 from degenopt._model.sampled import Differencing
@@ -64,6 +65,10 @@ class Problem:
         A function from x to two vectors (G, H), for 0 ≤ G ⟂ H ≥ 0. Each pair adds three rows
         after the constraints: first every G, then every H, then every product G·H ≤ 0. The
         other arguments describe the constraints alone, and these rows are differenced.
+    equilibrium
+        A function F with a value for each variable, which is ≥ 0 at that variable's lower bound,
+        ≤ 0 at its upper one, and 0 between them. That adds, last of all and differenced, the rows
+        F[name], and for each finite bound a product F[name].lower or F[name].upper.
     multipliers
         A starting estimate of y.
     scaling
@@ -83,8 +88,11 @@ class Problem:
     parameters: Vector = np.zeros(0)
     parameter_names: tuple[str, ...] = ()
     lifting: Callable[[], Lifted] | None = None
-    added_rows = 0  # at the end of c, for `complementarity`
+    added_rows = 0  # at the end of c, for `complementarity` and `equilibrium`
     _complementarity: Function | None = None
+    _equilibrium: Function | None = None
+    _box: Equilibrium | None = None  # the bounds to which that is complementary
+    _added: Function | None = None  # the rows of those two, if they are mere functions
 
     def __init__(
         self,
@@ -105,8 +113,9 @@ class Problem:
         multipliers: ArrayLike | None = None,
         scaling: Scaling | None = None,
         complementarity: Function | None = None,
+        equilibrium: Function | None = None,
     ) -> None:
-        self._complementarity = complementarity
+        self._complementarity, self._equilibrium = complementarity, equilibrium
         self._objective, self._gradient, self._hessian = objective, gradient, hessian
         self._constraints, self._jacobian = constraints, jacobian
         for name in (
@@ -116,6 +125,7 @@ class Problem:
             "jacobian",
             "hessian",
             "complementarity",
+            "equilibrium",
         ):
             given = getattr(self, f"_{name}")
             if not callable(given) and (given is not None or name == "objective"):
@@ -124,14 +134,18 @@ class Problem:
             raise InputError("jacobian was given without constraints")
 
         start = coerce.finite_vector("x0", x0)
-        start = _inside(start, *coerce.limits("", lower, upper, start.size), 1e-8)
+        bounds = coerce.limits("", lower, upper, start.size)
+        start, box = _inside(start, *bounds, 1e-8), equilibrium and Equilibrium(*bounds)
+        if complementarity or equilibrium:
+            self._added = partial(_added_rows, complementarity, equilibrium, box)
         with np.errstate(all="ignore"):
             values = constraints(start.copy()) if constraints and start.size else ()
-            added = row_values(complementarity, start) if complementarity and start.size else ()
+            added = self._added(start) if self._added and start.size else ()
         self._state(
             x0,
             coerce.vector("the result of constraints", values).size,
-            pair_count=len(added) // 3,
+            pair_count=(len(added) - (box.size if box else 0)) // 3,
+            box=box,
             constraint_lower=constraint_lower,
             constraint_upper=constraint_upper,
             lower=lower,
@@ -149,6 +163,7 @@ class Problem:
         m: int,
         *,
         pair_count: int = 0,
+        box: Equilibrium | None = None,
         constraint_lower: ArrayLike | None = -np.inf,
         constraint_upper: ArrayLike | None = 0.0,
         lower: ArrayLike | None = -np.inf,
@@ -170,7 +185,7 @@ class Problem:
         )
         if variable_names is not None:
             self.variable_names = coerce.names("variable_names", variable_names, self.n, "x")
-        if constraint_names is not None or pair_count:
+        if constraint_names is not None or pair_count or box:
             self.constraint_names = coerce.names("constraint_names", constraint_names, m, "c")
         self.maximize = bool(maximize)
         self.multipliers = (
@@ -181,17 +196,21 @@ class Problem:
         if scaling is not None:
             scaling.factors(self.n, m)
         self.scaling, self.family = scaling, _Family()
-        if pair_count:
-            self._add_pairs(pair_count)
+        if pair_count or box:
+            self._add_pairs(pair_count, box)
         if variable_names is not None or constraint_names is not None:
             coerce.require_distinct(self.variable_names + self.constraint_names)
 
-    def _add_pairs(self, count: int) -> None:
-        m, added, (low, high) = self.m, 3 * count, row_limits(count)
+    def _add_pairs(self, count: int, box: Equilibrium | None) -> None:
+        m, added, self._box = self.m, 3 * count + (box.size if box else 0), box
         self.stated_pairs, self.added_rows, self.m = Pairs.after(m, count), added, m + added
-        self.constraint_lower = np.concatenate((self.constraint_lower, low))
-        self.constraint_upper = np.concatenate((self.constraint_upper, high))
+        limits = [(self.constraint_lower, self.constraint_upper), row_limits(count)]
         self.constraint_names += row_names(count)
+        if box:
+            self.stated_pairs = box.after(self.stated_pairs, self.m)
+            self.constraint_names += box.names(self.variable_names)
+            limits.append(box.limits)
+        self.constraint_lower, self.constraint_upper = np.concatenate(limits, axis=1)
         if self.multipliers is not None:
             self.multipliers = np.pad(self.multipliers, (0, added))
         if self.scaling is not None:
@@ -239,6 +258,7 @@ class Problem:
         What is left out stays, and an infinity removes a limit. `parameters` are all their values;
         or, from CasADi, a dict from some of their symbols to values. Limits for
         fewer rows than m, or one for all, leave the rows that `complementarity` added as they are.
+        An `equilibrium` becomes complementary to the new bounds.
 
         Examples
         --------
@@ -246,6 +266,13 @@ class Problem:
         >>> problem.updated(lower=[1, -np.inf]).lower, problem.lower
         (array([  1., -inf]), array([0., 0.]))
         """
+        other = self._changed(x0, lower, upper, constraint_lower, constraint_upper, parameters)
+        if self._box and (lower is not None or upper is not None):
+            other._move_the_box(self._box)
+        return other
+
+    def _changed(self, *changes: ArrayLike | None) -> Self:
+        x0, lower, upper, constraint_lower, constraint_upper, parameters = changes
         other = copy.copy(self)
         if parameters is not None:
             other._set_parameters(parameters)
@@ -266,11 +293,29 @@ class Problem:
         return other
 
     def within(self, lower: Vector, upper: Vector) -> Self:
-        """`updated`, with other `limits`."""
+        """With other `limits`. An equilibrium stays complementary to the bounds that it had."""
         m = self.m
-        return self.updated(
-            constraint_lower=lower[:m], constraint_upper=upper[:m], lower=lower[m:], upper=upper[m:]
-        )
+        return self._changed(None, lower[m:], upper[m:], lower[:m], upper[:m], None)
+
+    @property
+    def has_equilibrium(self) -> bool:
+        """Whether it was stated with one, so that its bounds are part of its rows too."""
+        return self._box is not None
+
+    def _move_the_box(self, earlier: Equilibrium) -> None:
+        """The equilibrium's products have the bounds in them, so they are formed anew."""
+        box = Equilibrium(self.lower, self.upper)
+        if not np.array_equal(box.has_product, earlier.has_product):
+            raise InputError(
+                "updated can move an equilibrium's bounds, but cannot add or remove one, or fix or "
+                "free a variable, since that changes its rows; state the problem again"
+            )
+        others = self.stated_pairs.chosen(self.stated_pairs.products < self.m - box.size)
+        self._box, self.stated_pairs, self.family = box, box.after(others, self.m), _Family()
+        self._restate(box)
+
+    def _restate(self, box: Equilibrium) -> None:
+        self._added = partial(_added_rows, self._complementarity, self._equilibrium, box)
 
     def has_functions_of(self, other: "Problem") -> bool:
         """Whether the two differ in no more than their limits and their start."""
@@ -309,7 +354,7 @@ class Problem:
 
     def constraints(self, x: ArrayLike) -> Vector:
         """c(x)."""
-        if self._complementarity:
+        if self._added:
             return np.concatenate([it.constraints(x) for it in self._own_and_added])
         if self._constraints is None:
             return np.zeros(0)
@@ -326,7 +371,7 @@ class Problem:
         """c′(x), dense or sparse."""
         if not self.m:
             return np.zeros((0, self.n))
-        if self._complementarity:
+        if self._added:
             return stacked([it.jacobian(x) for it in self._own_and_added])
         if self._jacobian is None:
             return self._difference(self.constraints, x)
@@ -337,7 +382,7 @@ class Problem:
         """The Hessian of f + y·c at x, dense or sparse."""
         if self._hessian is None:
             return self.differenced_hessian(x, y)
-        if self._complementarity:
+        if self._added:
             (own, added), y = self._own_and_added, np.asarray(y, float)
             return summed([own.hessian(x, y[: own.m]), added.hessian(x, y[own.m :])])
         matrix = self._hessian(np.array(x, float), np.array(y, float))
@@ -365,7 +410,7 @@ class Problem:
         types = [np.asarray(function(x.copy())).dtype for function in functions if function]
         units = [float(np.finfo(kind).eps) for kind in types if kind.kind == "f"]
         differenced = self._gradient is None, self._jacobian is None and self.m > 0
-        if self._complementarity:
+        if self._added:
             units += [it.accuracy.precision for it in self._own_and_added]
             differenced = differenced[0], True
         return Accuracy(max([EPSILON, *units]), *differenced)
@@ -383,11 +428,13 @@ class Problem:
         """Which variables each constraint has, where that is known without evaluating."""
         return None
 
+    def linear_rows(self) -> Mask:
+        """Which constraints are known to be linear. A mere function's never are."""
+        return np.zeros(self.m, bool)
+
     def pieces(self) -> tuple["Problem", list["Problem"]]:
         """The problems that hold the objective and each block of the constraints."""
-        return self, [
-            it for it in (self._own_and_added if self._complementarity else [self]) if it.m
-        ]
+        return self, [it for it in (self._own_and_added if self._added else [self]) if it.m]
 
     @cached_property
     def _own_and_added(self) -> list["Problem"]:
@@ -396,10 +443,9 @@ class Problem:
         own = {
             it: getattr(self, f"_{it}") for it in ("gradient", "constraints", "jacobian", "hessian")
         }
-        rows = partial(row_values, self._complementarity or (lambda _: ((), ())))
         return [
             Problem(self._objective, self.x0, **own, **box),
-            Problem(_zero, self.x0, gradient=np.zeros_like, constraints=rows, **box),
+            Problem(_zero, self.x0, gradient=np.zeros_like, constraints=self._added, **box),
         ]
 
     def sharpen(self) -> bool:
@@ -422,6 +468,16 @@ class Problem:
         gradient = self._lagrangian_gradient(np.random.default_rng(0).uniform(1, 2, self.m))
         elsewhere = nudged(self, self.x0, 1e-2)
         return differences.SparseHessian(gradient, elsewhere, self.lower, self.upper)
+
+
+def _added_rows(
+    complementarity: Function | None, equilibrium: Function | None, box: Any, x: Vector
+) -> Vector:
+    rows = row_values(complementarity, x.copy()) if complementarity else np.zeros(0)
+    if not equilibrium:
+        return rows
+    values = coerce.vector("the result of equilibrium", equilibrium(x.copy()))
+    return np.concatenate((rows, box.rows(x, values, np.concatenate)))
 
 
 def _zero(x: Vector) -> float:

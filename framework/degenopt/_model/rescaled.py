@@ -47,6 +47,10 @@ class RescaledProblem(Problem):
             changes[name] = None if changes[name] is None else self.units * changes[name]
         return RescaledProblem(self.original.updated(**changes), self.units)
 
+    def within(self, lower: Vector, upper: Vector) -> "RescaledProblem":
+        units = np.concatenate((np.ones(self.m), self.units))
+        return RescaledProblem(self.original.within(units * lower, units * upper), self.units)
+
     @property
     def accuracy(self) -> Accuracy:
         return self.original.accuracy

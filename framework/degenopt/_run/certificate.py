@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Vector, column_sizes, largest, magnitudes, row_sizes, scale_in_place
+from degenopt._arrays import (
+    Vector,
+    column_sizes,
+    largest,
+    magnitudes,
+    row_sizes,
+    scale_in_place,
+)
 from degenopt._form.iterate import Iterate
 from degenopt._form.values import LinearProgram
 from degenopt._method.roles import LPBackend
@@ -33,9 +40,16 @@ class Member(NamedTuple):
     give: float
 
 
+class Blame(NamedTuple):
+    """What cannot hold together; `is_certain` if it is all linear, and so cannot anywhere."""
+
+    members: tuple[Member, ...] = ()
+    is_certain: bool = False
+
+
 def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> list[Member]:
     """The members, the weightiest first. Unless narrowed, all that is violated or in the way."""
-    form, problem = iterate.form, iterate.form.original
+    form = iterate.form
     sizes = iterate.term_sizes + np.abs(iterate.values)
     sizes = np.where(sizes > 0, np.maximum(sizes, _FAINT * row_sizes(iterate.jacobian)), 1.0)
     # An active bound's size is the move that changes some constraint by its own, in any units.
@@ -47,10 +61,15 @@ def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> li
     if is_narrowed:
         weights = _vertex(iterate, weights, sizes, lp)
     stakes = np.abs(weights) * sizes
-    weights = weights * (stakes > _NO_WEIGHT * largest(stakes))
+    return members_of(iterate, weights * (stakes > _NO_WEIGHT * largest(stakes)), sizes)
 
+
+def members_of(iterate: Iterate, weights: Vector, sizes: Vector | float = 1.0) -> list[Member]:
+    """The rows that have a weight, the weightiest first, and the fixed variables that they need."""
+    form, problem = iterate.form, iterate.form.original
     total, members = weights.dot(iterate.values), []
-    for row in np.argsort(-stakes, kind="stable")[: np.count_nonzero(weights)].tolist():
+    order = np.argsort(-np.abs(weights) * sizes, kind="stable")
+    for row in order[: np.count_nonzero(weights)].tolist():
         side = "equal" if form.is_equality[row] else "upper" if form.factor[row] > 0 else "lower"
         unit = form.user_factors[row] / abs(form.factor[row])
         give = float(abs(total / weights[row]) / form.user_factors[row])
@@ -84,7 +103,7 @@ def _evidence(iterate: Iterate) -> Vector:
 
 
 def _vertex(iterate: Iterate, weights: Vector, sizes: Vector, lp: LPBackend) -> Vector:
-    """The LP's weights, or the given ones if it finds none. Each equality takes two columns."""
+    """The LP's weights, or zeros if it finds none. Each equality takes two columns."""
     form, values = iterate.form, iterate.values / sizes
     rows = np.flatnonzero(form.is_equality | (weights > 0) | (values > -_CLOSE))
     factors = np.r_[1 / sizes[rows], -1 / sizes[: form.equalities]]
@@ -99,7 +118,7 @@ def _vertex(iterate: Iterate, weights: Vector, sizes: Vector, lp: LPBackend) -> 
         program = LinearProgram(matrix, *limits, np.zeros(rows.size), np.full(rows.size, np.inf))
         if (found := lp.load(program, np.inf)(np.ones(rows.size)).x) is not None:
             return np.bincount(rows, factors * found, form.rows)
-    return weights
+    return 0 * weights
 
 
 def described(member: Member, names: tuple[str, ...]) -> str:

@@ -9,7 +9,8 @@ start         the run begins
 follow        the algorithm has the next move; this is the loop
 own move      the verdict has found a better point, or the multipliers call for an estimate
 standstill    the algorithm has no further move
-other branch  the standstill is locally infeasible, and the problem has pairs
+feasibility   the standstill is short of the constraints; the feasibility phase has the moves
+other branch  that phase ends locally infeasible, and the problem has pairs
 far out       the objective falls without limit, along points that may only seem feasible
 ============  ===============================================================================
 
@@ -31,12 +32,15 @@ from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate, forget_derivatives
 from degenopt._form.scaler import Scaler
 from degenopt._form.values import Move
+from degenopt._lazy import once
 from degenopt._local.estimates import HUGE_MULTIPLIER, with_smaller_multipliers
 from degenopt._method.context import Context
+from degenopt._method.stagnation import Stagnation
 from degenopt._model.tilted import tilted
 from degenopt._run import rays
 from degenopt._run.branches import on_another_branch
-from degenopt._run.certificate import conflict_at
+from degenopt._run.certificate import Blame, conflict_at
+from degenopt._run.contradiction import Contradiction
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
@@ -55,6 +59,12 @@ _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
 _ESTIMATES = 4  # tries for smaller multipliers in one run
 _LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
+_HALVED = 0.5  # of the least violation so far, for an iteration not to be idle
+_IDLE_BEFORE_PROOF = 8  # such iterations, after which an LP looks for a contradiction
+_PATIENCE_ON_THE_WAY = 2.0  # times the run's time so far, that this LP may take
+_PATIENCE_AT_THE_END = 10.0  # the same when nothing else is left to try
+_LEAST_SECONDS = 0.5  # that a run counts as having taken, when that LP's time is set
+_RESTORATIONS = 3  # of an algorithm that leaves the feasible set again
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
 State: TypeAlias = "Callable[[], State] | Status"
@@ -81,9 +91,24 @@ class Driver:
         self._trail: deque[Iterate] = deque(maxlen=_TRAIL)
         self._examiner = Examiner(start, context, self._incumbents)
         self._solution: Judged | None = None
+        self._violations = Stagnation(_HALVED)
         self._solved_at, self._has_been_feasible = 0, False
         self._lowest_refuted, self._returns, self._estimates = math.inf, 0, 0
+        self._restorations = 0
         self.start = self._record(Move(start, "start", math.nan, math.nan), 0)
+
+    @once
+    def _contradiction(self) -> Contradiction:
+        return Contradiction(self._first, self._context)
+
+    def _is_contradictory(self, patience: float) -> bool:
+        """Whether an LP proves that, in so many times the run's time so far."""
+        context = self._context
+        allowed = patience * max(time.perf_counter() - context.began, _LEAST_SECONDS)
+        if is_proved := self._contradiction.is_proved(min(allowed, context.time_left)):
+            points = self._incumbents.answer, self._contradiction.point
+            self._last = min((it for it in points if it.is_finite), key=_violation)
+        return is_proved
 
     def run(self) -> Result:
         state: State = self._start
@@ -109,8 +134,13 @@ class Driver:
             return partial(self._own_move, Move(estimate, "estimate", math.nan))
         return partial(self._follow, context.algorithm.run(start, context))
 
-    def _follow(self, moves: Iterable[Move], is_ours: bool = False) -> State:
-        """One iteration after another. With `is_ours`, the first move is the driver's own."""
+    def _follow(
+        self, moves: Iterable[Move], is_ours: bool = False, then: "State | None" = None
+    ) -> State:
+        """One iteration after another. With `is_ours`, the first move is the driver's own.
+
+        When the moves run out, the next state is `then`, or else the standstill.
+        """
         examiner, history = self._examiner, self._history
         count, horizon = len(history), rays.horizon(self._first)
         is_large = self._problem.n > _LARGE and self._first.form.knows_curvature
@@ -139,7 +169,7 @@ class Driver:
             if state := self._before_a_move(count):
                 return state
             is_ours = False
-        return self._standstill
+        return then or self._standstill
 
     def _own_move(self, move: Move) -> State:
         """Make the move, and run the algorithm as from a warm start there."""
@@ -162,14 +192,40 @@ class Driver:
             return Status.TIME_LIMIT
         if state := self._after(self._examiner.at_a_standstill()):
             return state
-        if evidence := self._incumbents.evidence_of_infeasibility:
-            self._last = evidence
-            return self._other_branch if self._problem.pairs else Status.INFEASIBLE
+        if not self._has_been_feasible and (state := self._feasibility()):
+            return state
         if self._runs_away_from(self.start):
             return self._far_out
         if not self._incumbents.is_nearly_solved and beyond_domain(self._last):
             return Status.EVALUATION_ERROR
         return Status.STALLED
+
+    def _feasibility(self) -> "State | None":
+        """The only way to `infeasible`: by a proof, or where the feasibility phase has ended."""
+        context, incumbents = self._context, self._incumbents
+        if self._is_contradictory(_PATIENCE_AT_THE_END):
+            return Status.INFEASIBLE
+        if (
+            not context.assisted
+            or not incumbents.is_violated
+            or self._restorations >= _RESTORATIONS
+        ):
+            return None
+        self._restorations += 1
+        self._last = incumbents.evidence_of_infeasibility or incumbents.answer
+        moves = context.feasibility.moves(self._last, context)
+        return partial(self._follow, moves, then=self._after_the_phase)
+
+    def _after_the_phase(self) -> State:
+        context, end = self._context, self._last
+        if end.infeasibility <= NEARLY:
+            context.warm, start = True, context.rescaled(end.with_multipliers(0 * end.multipliers))
+            return partial(self._follow, context.algorithm.run(start, context))
+        if end.is_locally_infeasible and (evidence := self._incumbents.evidence_of_infeasibility):
+            self._last = evidence
+            return self._other_branch if self._problem.pairs else Status.INFEASIBLE
+        self._restorations = _RESTORATIONS
+        return self._standstill
 
     def _other_branch(self) -> State:
         other, is_infeasible = on_another_branch(self._last)
@@ -206,6 +262,13 @@ class Driver:
             return Status.ITERATION_LIMIT
         if not self._context.time_left:
             return Status.TIME_LIMIT
+        idle = self._violations.idle  # an LP that ran out of time is tried each time this doubles
+        if (
+            idle >= _IDLE_BEFORE_PROOF
+            and idle.bit_count() == 1
+            and self._is_contradictory(_PATIENCE_ON_THE_WAY)
+        ):
+            return Status.INFEASIBLE
         if count % _STRETCH == _STRETCH - 1 and self._milestone[0] is not self._latest_record:
             record, answer = self._milestone
             if self._runs_away_from(record):
@@ -290,9 +353,10 @@ class Driver:
         if may_mend and not largest(iterate.gradient) and largest(iterate.multipliers):
             iterate = iterate.with_multipliers(0 * iterate.multipliers)  # none is needed
         self._last = iterate
-        self._incumbents.note(iterate)
+        self._incumbents.note(iterate, move.phase == "feasibility")
         if not self._has_been_feasible:
             self._has_been_feasible = rays.is_plainly_feasible(iterate, context.tol)
+            self._violations.note(iterate.infeasibility, self._has_been_feasible)
         if not iterate.form.knows_curvature:
             self._trail.append(iterate)
         return Record(
@@ -308,6 +372,11 @@ class Driver:
             move.adjusted,
             None if self._callback is None else iterate.user_multipliers,
         )
+
+    def _blame(self, iterate: Iterate) -> Blame:
+        if members := self._contradiction.members:
+            return Blame(tuple(members), is_certain=True)
+        return Blame(tuple(conflict_at(iterate, self._context.lp)))
 
     def _result(self, status: Status) -> Result:
         context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -326,7 +395,7 @@ class Driver:
         if accuracy.differenced_gradient or (accuracy.differenced_jacobian and y.any()):
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
         residuals = self._problem.thresholds and judged.conditions.absolute_residuals(context.tol)
-        conflict = conflict_at(iterate, context.lp) if status is Status.INFEASIBLE else []
+        conflict = self._blame(iterate) if status is Status.INFEASIBLE else Blame()
         return Result(
             status,
             explain(status, iterate, verdict, conflict, self._trail, context),
@@ -341,10 +410,15 @@ class Driver:
             tuple(self._history),
             iterate.form.names,
             context.usage,
-            conflict=tuple(conflict),
+            conflict=conflict,
             ending=Ending(iterate.stated.values[: y.size], residuals),
             stationarity=verdict.stationarity,
         )
+
+
+def _violation(iterate: Iterate) -> float:
+    """The sum of all, in the user's units."""
+    return float(np.abs(iterate.violation / iterate.form.user_factors).sum())
 
 
 def _is_no_better(answer: Iterate, earlier: Iterate) -> bool:

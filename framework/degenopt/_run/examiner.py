@@ -109,6 +109,10 @@ class Examiner:
         self._error = error
         if is_ours and move.phase == "valley":
             self._goes_by_values = True
+        if (
+            not self._is_exact and priced is iterate and error > _CLOSE
+        ):  # noise excuses no violation
+            close = close if iterate.infeasibility <= max(_CLOSE, tol) else _CLOSE
         is_far = error > close and not (is_ours and self._goes_by_values)
         if is_far or (target < error < _FAST * previous and not is_ours):
             self._stagnation.note(math.inf)

@@ -9,7 +9,7 @@ from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate
 from degenopt._method.context import Context
 from degenopt._model.problem import Problem
-from degenopt._run.certificate import Member, described
+from degenopt._run.certificate import Blame, Member, described
 from degenopt._run.kinks import kinked
 from degenopt._run.progress import NEARLY
 from degenopt._run.result import Status
@@ -34,17 +34,27 @@ def explain(
     status: Status,
     iterate: Iterate,
     verdict: Verdict,
-    conflict: Sequence[Member],
+    conflict: Blame,
     trail: Sequence[Iterate],
     context: Context,
 ) -> str:
     problem = iterate.form.original
     if status is Status.OPTIMAL:
         return verdict.message
+    if status is Status.INFEASIBLE and conflict.is_certain:
+        return (
+            f"Infeasible: {_in_words(conflict.members, problem)}. These are linear, so that is "
+            "certain. `diagnose` says how far each must give."
+        )
+    if status is Status.INFEASIBLE and not conflict.members:
+        return (
+            f"Locally infeasible: no move reduces the violation of {_violated(iterate)}. Unless "
+            "the problem is convex, another start may find a feasible point."
+        )
     if status is Status.INFEASIBLE:
         return (
-            f"Locally infeasible: {_in_words(conflict, problem)}. `diagnose` says how far each "
-            "must give. Unless the problem is convex, another start may find a feasible point."
+            f"Locally infeasible: {_in_words(conflict.members, problem)}. `diagnose` says how far "
+            "each must give. Unless the problem is convex, another start may find a feasible point."
         )
     if status is Status.UNBOUNDED:
         x = iterate.user_point

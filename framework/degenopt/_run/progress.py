@@ -46,14 +46,14 @@ class Incumbents:
         """Start the search for a KKT point anew, because the last one was refuted."""
         self.error = math.inf
 
-    def note(self, iterate: Iterate) -> None:
+    def note(self, iterate: Iterate, may_be_stationary: bool = False) -> None:
         violation = iterate.infeasibility
         usefulness = violation if violation > self._feasible else self._feasible, minimized(iterate)
         if usefulness < self._usefulness:
             self._useful, self._usefulness = iterate, usefulness
         is_level = (1 - _LEVEL) * violation <= self._violation <= (1 + _LEVEL) * violation
         self._latest, self._violation = iterate, violation
-        if is_level and violation:
+        if (is_level or may_be_stationary) and violation:
             self._test_latest()
 
     def note_error(self, iterate: Iterate, error: float) -> None:
@@ -78,6 +78,11 @@ class Incumbents:
     def _is_violated(self, iterate: Iterate) -> bool:
         violations = iterate.violation / np.minimum(iterate.form.user_factors, 1.0)
         return largest(violations) > _INFEASIBLE * self._tol
+
+    @property
+    def is_violated(self) -> bool:
+        """Whether even the best point is too far from feasible to hide a solution."""
+        return self._is_violated(self.answer)
 
     @property
     def evidence_of_infeasibility(self) -> Iterate | None:

@@ -12,6 +12,7 @@ _GROWTH = 10.0  # of the distance, from one point of a ray to the next
 _DECADES = 12  # of steady gain, at the least; a few may be the approach to a distant minimum
 _STEADY = 0.999  # the share of one tenfold distance's gain that the next must have; log x has all
 _SETTLING = 5  # decades in which half will do, since terms that die out still count
+_LEAST_FALL = 1.0  # of φ; a lesser one may be bought with a violation within the allowance
 _VIOLATION = 1e-6  # relative, beside the rounding error that such large terms have
 _ROUNDING_SHARE = 1e-12  # of a row's terms, that may be rounding error far out
 
@@ -66,7 +67,8 @@ def along_a_ray(iterate: Iterate, direction: Vector, start: Iterate) -> Iterate 
         has_overflowed = trial.objective == -np.inf and has_plunged(last, start)
         if not ((is_steady or has_overflowed) and _is_feasible(trial)):
             break
-        if count >= _DECADES and has_diverged(trial, horizon(start)):
+        has_fallen = iterate.objective - trial.objective >= _LEAST_FALL
+        if count >= _DECADES and has_fallen and has_diverged(trial, horizon(start)):
             return trial
         last, gain = trial, fall if count > 1 else 0.0
     return None

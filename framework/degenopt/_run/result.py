@@ -10,7 +10,7 @@ from degenopt._form.values import ActiveSets
 from degenopt._json import plain
 from degenopt._method.usage import Usage
 from degenopt._model.accuracy import Thresholds
-from degenopt._run.certificate import Member
+from degenopt._run.certificate import Blame
 
 
 class Status(StrEnum):
@@ -106,7 +106,7 @@ class Result:
     history: tuple[Record, ...] = field(repr=False)
     rows: list[str] = field(repr=False)
     usage: dict[str, Usage] = field(factory=dict, repr=False)
-    _conflict: tuple[Member, ...] = field(default=(), repr=False, kw_only=True)
+    _conflict: Blame | None = field(default=None, repr=False, kw_only=True)
     _ending: Ending | None = field(default=None, repr=False, kw_only=True)
     stationarity: str | None = field(default=None, repr=False, kw_only=True)
 
@@ -137,9 +137,9 @@ class Result:
         return dict(plain({"format": 1, **summary, "usage": usage, "history": history}))
 
 
-def conflict_of(result: Result) -> list[Member]:
+def conflict_of(result: Result) -> Blame:
     """What the message of an infeasible run names."""
-    return list(getattr(result, "_conflict", ()))
+    return getattr(result, "_conflict", None) or Blame()
 
 
 def ending_of(result: Result) -> Ending:

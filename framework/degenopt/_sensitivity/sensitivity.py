@@ -170,6 +170,11 @@ class Sensitivity:
                 ("upper", constraint_upper, upper),
             )
         ]
+        if problem.has_equilibrium and any(it[problem.m :].any() for it in limits):
+            raise InputError(
+                "an equilibrium's bounds are part of its pairs, so there is no derivative by them "
+                "here; solve with updated(lower=..., upper=...), or put a parameter in F"
+            )
         rates = Rates(rates_of("parameters", parameters, problem.parameter_names, problem), *limits)
         found = self._one_sided.along(rates, partial)
 

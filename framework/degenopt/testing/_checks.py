@@ -44,6 +44,7 @@ _PROPERTIES: dict[str, tuple[Property, ...]] = {
     ),
     "globalization": (five.yields_usable_iterates, five.converges_from_afar),
     "algorithm": (backends.reaches_full_accuracy,),
+    "feasibility": (five.finds_a_feasible_point, five.ends_at_the_least_violation),
     "method": (
         backends.reaches_full_accuracy,
         backends.solves_from_a_cold_start,
@@ -286,6 +287,18 @@ def check_algorithm(
 ) -> dict[str, str]:
     """Check that an algorithm, with the default components, solves degenerate problems."""
     return _check("algorithm", component, examples, seed, wide, problems)
+
+
+def check_feasibility(
+    component: roles.FeasibilityPhase | str,
+    *,
+    examples: int = 50,
+    seed: int = 0,
+    wide: bool = False,
+    problems: Problems = None,
+) -> dict[str, str]:
+    """Check that a feasibility phase ends at a feasible point, or else at the least violated."""
+    return _check("feasibility", component, examples, seed, wide, problems)
 
 
 def check_method(

@@ -325,6 +325,35 @@ def yields_usable_iterates(known: KnownProblem, context: Context) -> None:
         )
 
 
+def _end_of_the_phase(start: Iterate, context: Context) -> Iterate:
+    moves = list(islice(context.feasibility.moves(start, context), _MOST_STEPS + 1))
+    require(len(moves) <= _MOST_STEPS, f"it has not ended after {_MOST_STEPS} moves")
+    return moves[-1].iterate if moves else start
+
+
+def finds_a_feasible_point(known: KnownProblem, context: Context) -> None:
+    """From near the solution, the phase ends where the constraints hold."""
+    violation = _end_of_the_phase(known.start(1e-2), context).infeasibility
+    require(violation <= 100 * context.tol, f"it ended at a violation of {violation:.3g}")
+
+
+def ends_at_the_least_violation(known: KnownProblem, context: Context) -> None:
+    """Between two balls that do not meet, it ends halfway, whatever the objective."""
+    n, middle = known.problem.n, known.solution
+    centers = middle + np.outer([2.0, -2.0], np.eye(n)[0])
+    problem = Problem(
+        lambda z: 100 * z.sum(),
+        middle + 3 * generic(n, known.seed),
+        gradient=lambda z: np.full(n, 100.0),
+        constraints=lambda z: ((z - centers) ** 2).sum(axis=1) - 1,
+        jacobian=lambda z: 2 * (z - centers),
+        hessian=lambda z, y: 2 * y.sum() * np.eye(n),
+    )
+    end = _end_of_the_phase(Iterate.at(problem), context)
+    distance = largest(end.user_point - middle)
+    require(end.is_locally_infeasible and distance <= 0.1, f"it ended {distance:.3g} from there")
+
+
 def converges_from_afar(known: KnownProblem, context: Context) -> None:
     """From distance 3 on a convex problem, the moves come within 1e-4 of the solution."""
     least = math.inf

@@ -5,6 +5,7 @@ import math
 from degenopt.protocols import Context, Iterate, Stagnation
 
 FEASIBLE = 1e-6  # a violation at which a point is worth going on from with its multipliers
+RESTORED = 1e-4  # a larger violation at which a search has stopped may be a local minimum
 NEARLY_FEASIBLE = 1e-2  # a violation at which a fall in the objective counts as progress
 _OBJECTIVE_GAIN = 1e-3  # the least such fall, relatively
 _HALVED = 0.5  # a fall in η or in the violation that counts

@@ -30,6 +30,7 @@ _DEEPEST_CUT = 1e-8  # of all such cuts together
 _DAMPING = 1e-3  # as a multiple of η: enough to pick one of many solutions, and to keep the rate
 _RANK = 0.4  # τ − τ̂: along a combination of size η^0.4, ID0's band lets a multiplier rise enough
 _SLOW_STEPS = 2  # in a row; the first may only be settling the active set
+_FAR_FROM_FEASIBLE = 0.1  # a relative violation at which no active set shows, and LPs may never end
 _SIGMA = 0.9  # in the paper's μ = η^σ, for the steps after an adjustment
 _SHIFT_TIMES_WEIGHT = 1e-3  # above it, the shift may only be making up for rows that μ has softened
 _STIFFENING = 1e-5  # the factor on μ with which that step is then computed again
@@ -69,16 +70,16 @@ class Endgame:
             eta = context.eta(iterate) / iterate.slope_size
             if move.stabilization <= _NEWTON_WEIGHT and eta < _NEWTON_RATE * previous:
                 continue  # Newton's method is converging, and stabilization would only slow it
-            if eta <= threshold:
+            if eta <= threshold and _is_nearly_feasible(iterate):
                 yield from self._finish(iterate, context)
                 threshold = _NEXT_ATTEMPT * eta
             else:  # so that a hook which crawls is not left to itself
                 threshold = min(_RELAXATION * threshold, self.handover)
-        if not iterate.is_locally_infeasible:
+        if _is_nearly_feasible(iterate) and not iterate.is_locally_infeasible:
             yield from self._finish(iterate, context)
 
     def _finish(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        if self.adjust_first:
+        if self.adjust_first and _is_nearly_feasible(iterate):
             iterate, active, adjusted = identify_and_adjust(iterate, context)
         else:
             active, adjusted = _screened(iterate, context), False
@@ -168,6 +169,10 @@ def _adjusted_steps(
         iterate, active = move.iterate, None
 
 
+def _is_nearly_feasible(iterate: Iterate) -> bool:
+    return largest(iterate.violation / iterate.form.limit_sizes) <= _FAR_FROM_FEASIBLE
+
+
 def _noting(move: Move, active: ActiveSets, adjusted: bool) -> Move:
     return Move(move.iterate, move.phase, move.stabilization, active=active, adjusted=adjusted)
 
@@ -184,7 +189,7 @@ def _may_leave_boundary(iterate: Iterate, context: Context) -> bool:
     """Whether a multiplier near zero is free to rise, which takes a dependent gradient."""
     active = _screened(iterate, context)
     doubtful = active.weak if active.is_split else active.active & ~iterate.form.is_equality
-    if context.eta(iterate) <= context.tol or not doubtful.any():
+    if context.eta(iterate) <= context.tol or not (doubtful.any() and _is_nearly_feasible(iterate)):
         return False
     rows = active.active.nonzero()[0]
     dependent = nearly_dependent_rows(iterate.jacobian[rows], context.threshold(iterate, _RANK))

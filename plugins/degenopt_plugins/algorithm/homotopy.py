@@ -5,8 +5,10 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from attrs import evolve, field, frozen
 
-from degenopt.protocols import Context, Iterate, Mask, Move, Vector, largest, parameter
+from degenopt import Problem
+from degenopt.protocols import Context, Iterate, Mask, Move, Stabilization, largest, parameter
 from degenopt_plugins.algorithm._progress import Progress
+from degenopt_plugins.algorithm._sides import sides, units
 from degenopt_plugins.algorithm.endgame import Endgame
 from degenopt_plugins.globalization.barrier import Barrier
 
@@ -21,6 +23,8 @@ _WAYSIDE_VIOLATION = 1.0  # curved rows are violated so much while the objective
 _DIVERGED = 1e12  # growth of x: a relaxed problem can be unbounded, and then shows no branch
 _SETTLED = 0.01  # the share of the pairs that may still change between two identifications
 _BRANCH_PATIENCE = 15  # the right branch converges fast, and a wrong one is often infeasible
+_MOST_SWAPS = 8  # rounds of changing sides from a warm start, each with one QP
+_STIFF = 1e-8  # a μ with which that QP has a solution on a wrong branch too
 _FINISH = Endgame(adjust_first=False)
 
 
@@ -69,8 +73,8 @@ class Homotopy:
             if found is None:
                 return
             iterate, error = found
-            sides = _sides(iterate)
-            is_zero = sides <= max(error, sides.min(axis=0).max()) ** self.tau
+            both = sides(iterate)
+            is_zero = both <= max(error, both.min(axis=0).max()) ** self.tau
             if slack <= _TIGHT and _is_settled(is_zero, earlier):
                 yield from _on_branch(iterate, _with(self._hook_for(slack), context), warm=False)
             slack, earlier = self.factor * slack, is_zero
@@ -82,7 +86,7 @@ class Homotopy:
         """Returns its last point with the relaxed problem's error, unless that is infeasible."""
         problem = start.form.problem
         lower, upper = problem.limits
-        upper[problem.pairs.products] = slack * _units(start).prod(axis=0)
+        upper[problem.pairs.products] = slack * units(start).prod(axis=0)
         accuracy = max(min(slack, _STAGE_ACCURACY), context.tol)
         progress, found = Progress(self.patience, _WAYSIDE_VIOLATION), None
         moves = context.run_on(problem.within(lower, upper), start, "hook-only", warm=context.warm)
@@ -118,29 +122,48 @@ def _with(hook: Barrier | None, context: Context) -> Context:
 
 
 def _on_branch(start: Iterate, context: Context, warm: bool) -> Iterator[Move]:
-    """With the smaller side of each pair held at zero, if its limits let it get there."""
+    """With one side of each pair held at zero: the smaller, if its limits let it get there.
+
+    From a warm start, the pairs that then come out wrong change sides.
+    """
     problem, progress = start.form.problem, Progress(_BRANCH_PATIENCE)
-    sides = np.where(problem.pairs.least_sides(*problem.limits) <= 0, _sides(start), np.inf)
-    held = sides.argmin(axis=0) == [[0], [1]]
-    branch = problem.within(*problem.pairs.closed(*problem.limits, held))
-    for move in context.run_on(branch, start, _FINISH, warm=warm):
+    can_vanish = problem.pairs.least_sides(*problem.limits) <= 0
+    held = np.where(can_vanish, sides(start), np.inf).argmin(axis=0) == [[0], [1]]
+    if warm:
+        held = _swapped(start, held, can_vanish, context)
+    for move in context.run_on(_branch(start, held), start, _FINISH, warm=warm):
         yield move
         if not progress.goes_on(move.modified or move.iterate, context):
             return
 
 
-def _units(iterate: Iterate) -> Vector:
-    """The amount of each side that the run's scaling takes for 1."""
-    form, pairs = iterate.form, iterate.form.problem.pairs
-    scales = np.ones(form.lower.size)
-    if form.constraint_scales is not None:
-        scales[: form.problem.m] = form.constraint_scales
-    return np.asarray(np.abs(pairs.factors) / scales[pairs.entries])
+def _branch(iterate: Iterate, held: Mask) -> Problem:
+    problem = iterate.form.problem
+    return problem.within(*problem.pairs.closed(*problem.limits, held))
 
 
-def _sides(iterate: Iterate) -> Vector:
-    """G and H in those units."""
-    return np.asarray(iterate.form.problem.pairs.sides(iterate.evaluation.values) / _units(iterate))
+def _swapped(start: Iterate, held: Mask, can_vanish: Mask, context: Context) -> Mask:
+    """The branch on which no pair comes out wrong in a step from here.
+
+    A wrong pair's open side has closed, and its held side is being pulled up.
+    """
+    pairs, tried = start.form.problem.pairs, set[bytes]()
+    while held.tobytes() not in tried and len(tried) < _MOST_SWAPS:
+        tried.add(held.tobytes())
+        move = next(context.run_on(_branch(start, held), start, _OneStep()), None)
+        if move is None or (there := move.modified) is None:
+            break
+        pulls = there.form.to_user(there.multipliers)[pairs.entries] / pairs.factors
+        has_closed = (sides(move.iterate) <= context.tol) & can_vanish & ~held
+        held = held ^ (has_closed.any(axis=0) & ((pulls > context.tol) & held).any(axis=0))
+    return held
+
+
+class _OneStep:
+    def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
+        stabilization = Stabilization(_STIFF, iterate.multipliers)
+        if step := context.subproblem.step(iterate, stabilization, context):
+            yield Move(step.take(iterate), "ssqp", _STIFF)
 
 
 def _is_settled(is_zero: Mask, earlier: Mask | None) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterable, Iterator
-from itertools import chain
+from itertools import chain, takewhile
 
 from attrs import evolve, field, frozen
 
@@ -10,35 +10,40 @@ from degenopt.protocols import (
     Algorithm,
     Context,
     GlobalizationHook,
+    HessianModel,
     Iterate,
     Move,
     largest,
     parameter,
 )
-from degenopt_plugins.algorithm._progress import FEASIBLE, NEARLY_FEASIBLE, Progress
+from degenopt_plugins.algorithm._progress import FEASIBLE, NEARLY_FEASIBLE, RESTORED, Progress
+from degenopt_plugins.algorithm._restoration import Restoration
 
 Hook = GlobalizationHook | str | None
 
 _FEW_FREEDOMS = 0.1  # the share of the variables that the equalities of a flowsheet leave free
 _FIRST_NUDGE = 0.1  # a relative distance from the start
 _NUDGE_GROWTH = 3.0  # each further attempt starts that much further away
-_VERDICTS = 3  # attempts that end locally infeasible before that is believed
 _FIRST_TURN = 0.3  # the share of the patience that an attempt gets before the others have theirs
 _NEARBY_PATIENCE = 3  # near a solution, each step should gain
 _SHORT_STEP = 0.1  # a step length that shows the linearized constraints to be of little use
+_FEW_VARIABLES = 100  # for which a gradient each is a fair price for a Hessian
+_ALWAYS_USED = {"hessian_model", "feasibility"}  # roles that no first turn goes past
+_FIRST_FUNNEL = 1.0  # the violation allowed after a drift, which is an ordinary one in our scaling
+_NARROWING = 0.1  # of that funnel, after each further drift
 _JAM = 10  # so many short steps in a row end a direct attempt
-_RESTORED = 1e-4  # a larger violation at which Newton's method has stopped may be a local minimum
 
 
 @frozen
 class Restarts:
-    """Run an algorithm; if it fails, go on in a revised scaling, and then from a nudged start.
+    """Run an algorithm; if it fails, go on rescaled or from a feasible point, and then afresh.
 
     An attempt that gets stuck, or drags, has often reached other magnitudes than its start had,
-    and multipliers that have run away. So it first begins anew from where it is, rescaled.
+    and multipliers that have run away. So it first begins anew from where it is, rescaled. If it
+    stops short of the constraints again, the feasibility phase takes over. That ends the run, or
+    gives a point from which the attempt goes on within `context.most_violation`.
 
-    The nudge breaks the symmetry of a start at which gradients vanish, where the violation is
-    stationary without being least. Runs that only dragged are resumed when all have had a turn.
+    Further attempts begin at nudged starts. The first that only dragged is resumed last of all.
 
     Parameters
     ----------
@@ -52,8 +57,7 @@ class Restarts:
     revisions
         How often an attempt may begin anew from where it is.
     equations
-        A hook that only solves the constraints. It goes first where they leave nothing to choose,
-        and is the restoration phase of any attempt that stops short of satisfying them.
+        A hook that only solves the constraints. It goes first where they leave nothing to choose.
     direct, nearby
         Hooks without stabilization, which would hold back the steps of a flowsheet. Where the
         equalities leave few variables to choose, `direct` has a first turn, until it jams; and
@@ -61,6 +65,9 @@ class Restarts:
     pairs
         The algorithm that has the first turn at a problem with complementarity pairs. The
         attempts take their products for constraints, and hand back a point that is nearly feasible.
+    measured
+        The Hessian model of the further attempts, if the problem is small and has a gradient. It
+        is for curvature that varies too fast to be learnt, as that of x·log x does.
 
     Unless the user has chosen this algorithm itself, none of the three hooks goes first in a run
     with a chosen component that it would leave unused. An unassisted run has one attempt, of
@@ -75,6 +82,7 @@ class Restarts:
     direct: Hook = field(default=None, kw_only=True)
     nearby: Hook = field(default=None, kw_only=True)
     pairs: Algorithm | str | None = field(default=None, kw_only=True)
+    measured: HessianModel | str | None = field(default=None, kw_only=True)
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         if not context.assisted:
@@ -82,7 +90,7 @@ class Restarts:
             only = self.pairs if has_pairs and self.pairs is not None else self.algorithm
             algorithm: Algorithm = context.component("algorithm", only)
             return algorithm.run(iterate, inner)
-        return chain.from_iterable(_Attempts(self, iterate, context).stages())
+        return _Attempts(self, iterate, context).moves()
 
     def without_fallbacks(self) -> "Restarts":
         """Only the attempts with the method's own hook."""
@@ -100,18 +108,21 @@ class _Attempts:
     last
         Where the latest attempt ended; None if it never moved.
     dragging
-        The attempts that were left for lack of progress, and can be resumed.
-    verdicts
-        How many attempts have ended at a locally infeasible point.
+        The first attempt that was left for lack of progress, which can be resumed.
     """
 
     def __init__(self, plan: Restarts, start: Iterate, context: Context) -> None:
         self._plan, self._context, self.start = plan, context, start
+        self._restoration = Restoration(start)
         self.last: Iterate | None = None
-        self.dragging: list[Iterator[Move]] = []
-        self.verdicts = 0
+        self.dragging: Iterator[Move] | None = None
 
-    def stages(self) -> Iterator[Iterator[Move]]:
+    def moves(self) -> Iterator[Move]:
+        """Those of one stage after another, unless the constraints have been found not to hold."""
+        stages = takewhile(lambda _: not self._restoration.is_infeasible, self._stages())
+        return chain.from_iterable(stages)
+
+    def _stages(self) -> Iterator[Iterator[Move]]:
         """The stages in their order, each with its condition. One that succeeds ends the run."""
         plan, context, form = self._plan, self._context, self.start.form
         for hook in (plan.equations, plan.direct, plan.nearby):
@@ -120,7 +131,7 @@ class _Attempts:
         variables = form.n - form.fixed.size
         freedoms = variables - form.equalities
         # Whoever chose the algorithm has chosen these hooks with it.
-        chosen = set() if "algorithm" in context.chosen else context.chosen - {"hessian_model"}
+        chosen = set() if "algorithm" in context.chosen else context.chosen - _ALWAYS_USED
         # At a multiple root, only the multipliers of a warm start can make the steps fast.
         is_determined = freedoms <= 0 and not context.warm
 
@@ -133,10 +144,8 @@ class _Attempts:
         yield self._attempt(self.start, self._with(None))
         for number, hook in enumerate(plan.fallbacks, 1):
             yield self._from_a_nudged_start(number, hook)
-            if self.verdicts >= _VERDICTS:
-                return
-        for moves in self.dragging:
-            yield self._while_progressing(moves, plan.patience, context)
+        if self.dragging:
+            yield self._while_progressing(self.dragging, plan.patience, context)
 
     def _with(self, hook: Hook, warm: bool | None = None) -> Context:
         own = {"globalization": hook} if hook else {}
@@ -149,22 +158,33 @@ class _Attempts:
         return moves
 
     def _by_equations(self) -> Iterator[Move]:
-        self.start = yield from self._restored(self.start, self._context, enough=0.0)
+        best, context = self.start, self._context
+        for move in context.component("globalization", self._plan.equations).moves(best, context):
+            yield move
+            if move.iterate.infeasibility < best.infeasibility:
+                best = move.iterate
+        if best.infeasibility <= context.tol:
+            self.start, self._restoration.has_been_feasible = best, True
+        else:
+            self.start = (yield from self._restoration.for_equations(best, context)) or self.start
 
     def _without_stabilization(self) -> Iterator[Move]:
         """Where one hook ends nearly feasible the next goes on, and lastly the method's own."""
-        plan, start, verdicts = self._plan, self.start, self.verdicts
+        plan, start = self._plan, self.start
         if plan.nearby and self._context.warm:
             start = (yield from self._turn(start, plan.nearby, _NEARBY_PATIENCE)) or start
         patience = _FIRST_TURN * plan.patience
         if plan.direct and (last := (yield from self._turn(start, plan.direct, patience))):
             yield from self._attempt(last, self._with(None, warm=True))
-            self.verdicts = verdicts  # it began where unstabilized steps had led
 
     def _from_a_nudged_start(self, number: int, hook: Hook) -> Iterator[Move]:
         start, nudge = self.start, _FIRST_NUDGE * _NUDGE_GROWTH ** (number - 1)
         start = start.moved(start.nudged(nudge, seed=number), 0 * start.multipliers)
-        return self._attempt(start, self._with(hook, warm=False))
+        context, problem = self._with(hook, warm=False), start.form.original
+        is_cheap = problem.n <= _FEW_VARIABLES and not problem.accuracy.differenced_gradient
+        if self._plan.measured and is_cheap and "hessian_model" not in context.chosen:
+            context = context.using(hessian_model=self._plan.measured, algorithm="endgame")
+        return self._attempt(context.modelled(start), context)
 
     def _turn(
         self, start: Iterate, hook: Hook, patience: float
@@ -176,53 +196,52 @@ class _Attempts:
         return self.last if self.last and largest(self.last.violation) <= NEARLY_FEASIBLE else None
 
     def _attempt(self, start: Iterate, context: Context) -> Iterator[Move]:
-        """The algorithm, and again in a revised scaling each time that it stops gaining."""
-        plan, may_restore = self._plan, self._plan.equations is not None
+        """The algorithm; and when it stops gaining, again from there or from a feasible point."""
+        plan, may_restore = self._plan, True
         for revision in range(plan.revisions + 1):
             if not start.is_finite:
                 return
             moves = iter(context.algorithm.run(start, context))
             yield from self._while_progressing(moves, _FIRST_TURN * plan.patience, context)
-            if (last := self.last) is None or last.is_locally_infeasible:
-                self.verdicts += (last or start).is_locally_infeasible
-                return
-            self.dragging.append(moves)
+            last, restored = self.last or start, None
+            if not (is_stuck := self.last is None or last.is_locally_infeasible):
+                self.dragging = self.dragging or moves
             # A new scaling alone keeps more of the objective's gain, so it has the first try.
-            if revision and may_restore and largest(last.violation) > FEASIBLE:
-                restored = yield from self._restored(last, context, enough=context.tol)
-                last, may_restore = restored, restored is not last
-            context = context.using()
-            context.warm = largest(last.violation) <= FEASIBLE
-            if not (context.warm and context.eta(last) <= last.slope_size):
-                last = last.with_multipliers(0 * last.multipliers)
-            start = context.rescaled(last)
+            if (revision or is_stuck) and may_restore and largest(last.violation) > FEASIBLE:
+                restored = yield from self._restoration.moves(last, context)
+                may_restore = restored is not None
+            if not restored and (is_stuck or self._restoration.is_infeasible):
+                return
+            start, context = _anew(last, restored, context.using())
             has_pairs = plan.pairs is not None and start.form.original.pairs
-            if has_pairs and largest(last.violation) <= _RESTORED:
+            if has_pairs and largest(start.violation) <= RESTORED:
                 near = context.using()
                 near.warm = True
                 yield from self._by_pairs(start, near)
-
-    def _restored(
-        self, start: Iterate, context: Context, enough: float
-    ) -> Generator[Move, None, Iterate]:
-        """Returns where the `equations` hook got to if that is nearly feasible, or else `start`."""
-        best = start
-        for move in context.component("globalization", self._plan.equations).moves(start, context):
-            yield move
-            if move.iterate.infeasibility < best.infeasibility:
-                best = move.iterate
-            if best.infeasibility <= enough:
-                break
-        is_restored = largest(best.violation) <= _RESTORED and best.is_finite
-        return best if is_restored else start
 
     def _while_progressing(
         self, moves: Iterable[Move], patience: float, context: Context, jam: float = math.inf
     ) -> Iterator[Move]:
         """Pass moves on while they gain, and fewer than `jam` in a row are short."""
-        progress, short, self.last = Progress(patience), 0, None
+        funnel = context.most_violation
+        progress = Progress(patience, funnel if funnel < math.inf else NEARLY_FEASIBLE)
+        short, self.last = 0, None
         for move in moves:
             yield move
+            self._restoration.has_been_feasible |= move.iterate.infeasibility <= FEASIBLE
             self.last, short = move.iterate, short + 1 if move.step_length < _SHORT_STEP else 0
             if not progress.goes_on(move.iterate, context) or short >= jam:
                 return
+
+
+def _anew(last: Iterate, restored: Iterate | None, context: Context) -> tuple[Iterate, Context]:
+    """Where an attempt goes on after ending at `last`, and the context changed to suit that."""
+    if restored:
+        context.warm = largest(last.violation) <= NEARLY_FEASIBLE
+        if not context.warm:
+            context.most_violation = min(_FIRST_FUNNEL, _NARROWING * context.most_violation)
+        return restored, context
+    context.warm = largest(last.violation) <= FEASIBLE
+    if not (context.warm and context.eta(last) <= last.slope_size):
+        last = last.with_multipliers(0 * last.multipliers)
+    return context.rescaled(last), context

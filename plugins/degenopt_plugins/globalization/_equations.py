@@ -80,11 +80,6 @@ class Equations:
         is_regular = structural_rank(pattern.matrix(np.ones(kept.size))) == size
         return pattern if is_regular else None, places
 
-    def descent(self, violation: Vector, sizes: Vector) -> Vector:
-        """The gradient of the squared violations, in rows that have length 1 for these sizes."""
-        squared_norms = self._pattern.matrix(self._entries**2).dot(sizes * sizes) + 1e-300
-        return np.asarray(self._pattern.transposed(self._entries).dot(violation / squared_norms))
-
     def weigh(self, sizes: Vector) -> None:
         """For least squares, multiply the columns by these sizes, and give the rows length 1.
 

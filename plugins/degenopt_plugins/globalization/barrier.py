@@ -25,6 +25,10 @@ from degenopt_plugins.globalization.parts import (
 
 _WARM_BARRIER = 1e-3  # the most that τ is at a warm start, which is not to be smoothed away
 _WARM_MARGIN = 1e-4  # and the most that it is moved inside its bounds
+_RESTORED_BARRIER = 0.1  # the most that τ is at a restored point, which is not to be left far
+_ROOM = 10.0  # beside the violation that the margin causes, so that the funnel allows a step
+_SLIGHT_VIOLATION = 1e-4  # that only an ill-conditioned problem makes worth much
+_RELIEF = 0.1  # the factor on μ then
 _NEWTON_STEP = 0.5  # the least length of an unstabilized step that is preferred
 _NEWTON_RATE = 0.7  # the most of the violation that it may leave
 _CONSISTENT = 1e-3  # and the most that it may leave to first order
@@ -119,7 +123,8 @@ class _Path:
         self._hook, self._context = hook, context
         self.point, self._barrier = point, barrier
         self._penalty = hook.penalty(point.iterate, hook.stabilization * barrier)
-        self._acceptance = Informed(hook.acceptance(point.violation), self._penalty)
+        funnel = max(context.most_violation, _ROOM * point.violation)
+        self._acceptance = Informed(hook.acceptance(point.violation), self._penalty, funnel)
         self._rule_arguments = {"context": context} if _takes_context(hook.rule) else {}
         self.blocked = self._held = self._crawling = 0  # steps in a row
         self._most_multiplier = 1.0
@@ -130,6 +135,8 @@ class _Path:
         barrier, margin = hook.barrier, hook.margin
         if context.warm:
             barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
+        if context.most_violation < math.inf:
+            barrier, margin = min(barrier, _RESTORED_BARRIER), min(margin, _WARM_MARGIN)
         start = InteriorPoint.continuing(iterate, barrier) if hook.continues else None
         start = start or InteriorPoint.near(iterate, margin, context.system)
         return cls(hook, start, barrier, context) if start else None
@@ -233,13 +240,27 @@ class _Path:
                 is_accepted = passes(trial)
             if is_accepted:
                 self._crawling = self._crawling + 1 if halvings >= _MANY_HALVINGS else 0
-                if trial.violation > barrier:
-                    predicted = point.residual + step.residual_step
-                    lasting = min(inner(predicted, predicted) ** 0.5, trial.violation)
-                    penalty.steer(trial.iterate, length, point.violation, lasting)
+                self._steer(step, trial, length)
                 return trial, weight, length, step.longest < _BLOCKED_STEP
             length /= 2
         return None
+
+    def _steer(self, step: BarrierStep, reached: InteriorPoint, length: float) -> None:
+        """Cut μ if it has held the step back, or if the violation that it allows is worth much.
+
+        That residual r buys ‖r‖²/μ of the objective, and the barrier costs τ for each slack. With
+        constraints on second differences, a violation of 10⁻⁶ can be worth more than all of that.
+        """
+        point, penalty, barrier = self.point, self._penalty, self._barrier
+        predicted, weight = point.residual + step.residual_step, penalty.weight
+        squared = inner(predicted, predicted)
+        if reached.violation > barrier:
+            lasting = min(squared**0.5, reached.violation)
+            penalty.steer(reached.iterate, length, point.violation, lasting)
+        if squared > weight * barrier * (point.slacks.size or 1) and (
+            largest(predicted) < _SLIGHT_VIOLATION
+        ):
+            penalty.limit(_RELIEF * weight)
 
 
 def _takes_context(rule: BarrierRule) -> bool:

@@ -33,7 +33,9 @@ class MeritSearch:
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         penalty, standstill = self.penalty(iterate, self.weight), 0
-        acceptance = Informed(self.acceptance(penalty.measures(iterate).violation), penalty)
+        acceptance = Informed(
+            self.acceptance(penalty.measures(iterate).violation), penalty, context.most_violation
+        )
         while standstill < STANDSTILL and penalty.before_step(iterate, context):
             weight, found = penalty.weight, search(iterate, penalty, acceptance, context)
             if found is None:

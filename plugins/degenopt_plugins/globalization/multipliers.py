@@ -49,7 +49,9 @@ class MethodOfMultipliers:
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         penalty, previous, standstill = self.penalty(iterate, self.weight), math.inf, 0
-        acceptance = Informed(self.acceptance(penalty.measures(iterate).violation), penalty)
+        acceptance = Informed(
+            self.acceptance(penalty.measures(iterate).violation), penalty, context.most_violation
+        )
         while standstill < STANDSTILL:
             tolerance, start = _INNER_ACCURACY * min(1.0, context.eta(iterate)), iterate
             for _ in range(_INNER_ITERATIONS):

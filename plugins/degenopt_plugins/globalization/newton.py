@@ -26,10 +26,7 @@ _FRACTION = 0.99  # of the way to a bound that a variable would cross
 # vanishes with the violation, convergence stays quadratic (Yamashita and Fukushima, 2001).
 _SHARE_IF_SINGULAR = 1e-3  # in place of Newton's step, which is to be changed no more than need be
 _MOST_IF_SINGULAR = 1e-6  # the most damping that such a step gets
-_FIRST_SHARE = 0.3  # in the last stage: a step of about the variables' own size, at most
-_LARGEST_SHARE = 1e3  # there, a step so short that the violation is all but stationary
 _LEAST_DAMPING = 1e-12  # keeps the system nonsingular as the violation vanishes
-_LEAST_ROOM = 1e-8  # relative; a variable at its bound may still have to leave it
 _ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
 _SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
 _SHORTEST = 1e-4  # a step length at which Newton's direction is no longer worth following
@@ -46,14 +43,12 @@ _ROUNDING_SHARE = 1e-15  # one that no step can remove
 class Newton:
     """Solve the equalities and the violated inequalities, with no heed to the objective.
 
-    It has three stages, and each lasts while it reaches a new low every `patience` steps, which
+    It has two stages, and each lasts while it reaches a new low every `patience` steps, which
     doubles from stage to stage:
 
     1. Whole steps, since the way to a solution often leads over a rise, up to a thousandfold.
     2. From the best point so far, steps damped by Deuflhard's natural monotonicity test: the next
        Newton correction, with the same Jacobian, must be shorter than this one.
-    3. From the start again, Levenberg and Marquardt's steps, which keep clear of a singular
-       Jacobian that Newton's own run into.
 
     A variable that would cross a bound goes most of the way there, and the others are not held
     back. Where the Jacobian is singular or not square, the step is the shortest least-squares one.
@@ -73,19 +68,16 @@ class Newton:
     def _stages(
         self, iterate: Iterate, equations: Equations, tol: float
     ) -> Generator[Move, None, Iterate]:
-        start = best = iterate.with_multipliers(np.zeros(iterate.form.rows))
-        if _is_settled(start):
-            return start
+        best = iterate.with_multipliers(np.zeros(iterate.form.rows))
+        if _is_settled(best):
+            return best
         for is_damped in (False, True):
             best = yield from _while_gaining(
                 best, _newton(best, equations, is_damped), self.patience * (1 + is_damped), tol
             )
             if best.infeasibility <= tol or _is_settled(best):
-                return best
-        last = yield from _while_gaining(
-            start, _levenberg_marquardt(start, equations), 4 * self.patience, tol
-        )
-        return min(best, last, key=_excess)
+                break
+        return best
 
 
 def _while_gaining(
@@ -141,24 +133,6 @@ def _newton(iterate: Iterate, equations: Equations, is_damped: bool) -> Iterator
         yield Move(iterate, "newton", 0.0, length)
 
 
-def _levenberg_marquardt(iterate: Iterate, equations: Equations) -> Iterator[Move]:
-    share = _FIRST_SHARE
-    while share < _LARGEST_SHARE:
-        rows = _unmet_rows(iterate)
-        violation = iterate.violation[rows]
-        equations.take(iterate.jacobian, rows)
-        equations.weigh(_reach(iterate, equations, violation) * _is_free(iterate))
-        before = equations.norm(violation)
-        while share < _LARGEST_SHARE:  # a refused step keeps its matrix, and gets more damping
-            damping = max(share * before, _LEAST_DAMPING)
-            trial = _within_bounds(iterate, equations.least_squares(damping)(-violation))
-            if equations.norm(trial.violation[rows]) < before and _is_defined(trial):
-                iterate, share = trial, share / 3
-                yield Move(iterate, "newton", damping**2)
-                break
-            share = max(4 * share, _MOST_IF_SINGULAR)
-
-
 def _unmet_rows(iterate: Iterate) -> Indices:
     k = iterate.form.general
     return np.flatnonzero(iterate.form.is_equality[:k] | (iterate.values[:k] > 0))
@@ -170,14 +144,6 @@ def _is_free(iterate: Iterate) -> Mask:
 
 def _sizes(iterate: Iterate) -> Vector:
     return np.asarray(np.maximum(np.abs(iterate.x), 1.0))
-
-
-def _reach(iterate: Iterate, equations: Equations, violation: Vector) -> Vector:
-    """The sizes, less for variables that descent drives into a bound (Coleman and Li, 1996)."""
-    problem, sizes = iterate.form.problem, _sizes(iterate)
-    slopes = equations.descent(violation, sizes)
-    room = np.where(slopes > 0, iterate.x - problem.lower, problem.upper - iterate.x)
-    return np.asarray(sizes * np.sqrt(np.clip(room / sizes, _LEAST_ROOM, 1.0)))
 
 
 def _is_defined(iterate: Iterate) -> bool:

@@ -1,6 +1,7 @@
 """HiGHS, called directly."""
 
 from collections.abc import Callable
+from threading import Event, Thread
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ _STATUSES: dict[str, Any] = {
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
 }
+_LIMITS = "kTimeLimit", "kIterationLimit"
+_FEW_ROWS = 200  # with which an LP is over before presolving would pay, or a key is pressed
+_PIVOTS = 10  # for each row and column, after which the simplex method has stalled
+_LEAST_PIVOTS = 1000
+_WAKE = 0.1  # seconds between looks for an interrupt, where waiting would not see one
 
 
 @frozen
@@ -31,8 +37,13 @@ class Highs:
         highs = highspy.Highs()
         matrix = sparse.csr_array(program.matrix)
         rows, size = matrix.shape
-        presolve = "on" if rows > 200 else "off"
-        options = OPTIONS | {"output_flag": False, "presolve": presolve, "time_limit": time_limit}
+        is_large = rows > _FEW_ROWS
+        options = OPTIONS | {
+            "output_flag": False,
+            "presolve": "on" if is_large else "off",
+            "time_limit": time_limit,
+            "simplex_iteration_limit": _PIVOTS * (rows + size) + _LEAST_PIVOTS,
+        }
         for name, value in options.items():
             highs.setOptionValue(name, value)
         highs.addVars(size, program.lower, program.upper)
@@ -42,12 +53,35 @@ class Highs:
 
         def minimize(cost: Vector) -> LPSolution:
             highs.changeColsCost(size, columns, cost)
-            highs.run()
-            if highs.getModelStatus().name not in _STATUSES:
+            _run(highs, is_large)
+            if highs.getModelStatus().name not in (*_STATUSES, *_LIMITS):
                 highs.clearSolver()  # a stale basis can defeat the simplex method
-                highs.run()
+                _run(highs, is_large)
             status = _STATUSES.get(highs.getModelStatus().name, "failed")
             x = np.array(highs.getSolution().col_value) if status == "optimal" else None
             return LPSolution(status, x)
 
         return minimize
+
+
+def _run(highs: Any, is_large: bool) -> None:
+    """Python sees Ctrl-C only between its own statements, so a long solve gets a thread."""
+    if not is_large:
+        highs.run()
+        return
+    has_ended = Event()
+
+    def run() -> None:
+        try:
+            highs.run()
+        finally:
+            has_ended.set()
+
+    Thread(target=run, daemon=True).start()
+    try:
+        while not has_ended.wait(_WAKE):
+            pass
+    except BaseException:
+        highs.setOptionValue("time_limit", 0.0)  # which it reads as it goes
+        has_ended.wait(10 * _WAKE)
+        raise

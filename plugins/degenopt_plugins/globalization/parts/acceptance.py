@@ -12,6 +12,8 @@ _MOST_PRICE = 1e3  # of a unit of violation, relative to the objective
 _OBJECTIVE_ROUNDING = 1e-14  # relative; a rise so small is no rise
 _MOST_VIOLATION = 10.0  # that is ever allowed, relative to the first
 _NEARLY_FEASIBLE = 1e-4  # relative to the first violation
+_BLOCKED = 2  # line searches in a row that only old entries have cut short
+_MOST_RESETS = 5  # after which the filter must be kept, since it is what prevents a cycle
 _OBJECTIVE_POWER = 2.3  # Wächter and Biegler's s_φ
 _VIOLATION_POWER = 1.1  # and their s_θ
 
@@ -59,12 +61,16 @@ class Filter(Armijo):
     The merit function guarantees progress. The filter (Fletcher and Leyffer, 2002; with the
     switching rule of Wächter and Biegler, 2006) lets through the long steps along curved
     constraints that a small μ would make the merit function refuse.
+
+    As in Ipopt, it is reset when old entries keep cutting the steps short. That of an infeasible
+    start with a low objective would otherwise cap the violation for the whole run.
     """
 
     def __init__(self, violation: float) -> None:
         super().__init__(violation)
         self._nearly_feasible = _NEARLY_FEASIBLE * max(1.0, violation)
         self._entries: list[tuple[float, float]] = []
+        self._is_blocked, self._blocked, self._resets = False, 0, 0
 
     def clear(self) -> None:
         self._entries.clear()
@@ -73,18 +79,22 @@ class Filter(Armijo):
         """The entries hold no merit, so they stay. A subclass that remembers one must forget it."""
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
-        if (
+        is_accepted = (
             length >= _SHORTEST
             and self._is_usable(trial)
             and self._passes(here, slopes, length, trial)
-        ):
-            return True
-        return super().accepts(here, slopes, length, trial)
+        ) or super().accepts(here, slopes, length, trial)
+        if is_accepted and (self._is_blocked or self._blocked):
+            self._blocked, self._is_blocked = (self._blocked + 1) * self._is_blocked, False
+            if self._blocked >= _BLOCKED and self._resets < _MOST_RESETS:
+                self._entries, self._blocked, self._resets = [], 0, self._resets + 1
+        return is_accepted
 
     def _passes(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
         (violation, objective, _), (new_violation, new_objective, _) = here, trial
         for entry_violation, entry_objective in self._entries:
             if not (new_violation < entry_violation or new_objective < entry_objective):
+                self._is_blocked |= new_objective < objective
                 return False
         rounding = _rounding(here)
         # A filter alone would take any rise in the objective for the least fall in the violation.

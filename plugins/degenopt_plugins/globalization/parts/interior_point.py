@@ -17,6 +17,7 @@ _ORDINARY_MULTIPLIER = 100.0  # dual errors count relative to multipliers that a
 _LEAST_BARRIER = 1e-14  # rounding level, in the user's units or ours
 _PLAUSIBLE_MULTIPLIER = 1e3  # a larger estimate at the start says more about the start
 _LEAST_PRODUCT = 0.1  # the share of τ below which s∘λ would block the first steps
+_DEVIATIONS = 3.0  # of the noise, within which L_z can be had
 _LEAST_SLACK = 1e-100  # where bounds are so close together that rounding leaves none
 
 
@@ -41,7 +42,7 @@ class InteriorPoint:
             residual[e:] += slacks[: k - e]
         self.violation, self.largest_residual = inner(residual, residual) ** 0.5, largest(residual)
         self._logarithms = total(np.log(slacks) - SLACK_COST * slacks)
-        self._dual_scale = 0.0
+        self._dual_scale = self._noise = 0.0
         self.note_products()
 
     def note_products(self) -> None:
@@ -52,7 +53,7 @@ class InteriorPoint:
             self.product_range = float(products[products.argmin()]), largest(products)
 
     @classmethod
-    def near(cls, iterate: Iterate, margin: float, system: NewtonSystem) -> "InteriorPoint | None":
+    def inside(cls, iterate: Iterate, margin: float) -> "InteriorPoint | None":
         """A first point, a relative margin inside each limit; None if that is undefined."""
         form = iterate.form
         e, k = form.equalities, form.general
@@ -73,16 +74,24 @@ class InteriorPoint:
             start = outputs.reset(start)
         slacks = np.maximum(-start.values[e:], _LEAST_SLACK)
         slacks[: k - e] = np.maximum(slacks[: k - e], margin * form.limit_sizes[e:k])
+        return cls(start, slacks, outputs)
 
-        # With a large shift, Newton's multipliers for the equalities are the least-squares ones.
-        if e and start.stationarity:
+    @classmethod
+    def near(cls, iterate: Iterate, margin: float, system: NewtonSystem) -> "InteriorPoint | None":
+        """The same, with least-squares multipliers for the equalities if they are plausible."""
+        if not (point := cls.inside(iterate, margin)):
+            return None
+        start, form = point.iterate, iterate.form
+        # With a large shift, Newton's multipliers are the least-squares ones.
+        if form.equalities and start.stationarity:
             shift = 100 * max(1.0, largest(entries(start.hessian)))
             if system.factorize(start, np.where(form.is_equality, 1e-8 / shift, DROPPED), shift):
                 _, estimates = system.solve(-start.lagrangian_gradient, np.zeros(form.rows))
-                other = start.with_multipliers(multipliers + estimates)
+                other = start.with_multipliers(start.multipliers + estimates)
                 if largest(estimates) <= _PLAUSIBLE_MULTIPLIER and other.is_finite:
-                    start = other
-        return cls(start, slacks, outputs)
+                    point.iterate = other
+                    point.note_products()
+        return point
 
     @classmethod
     def continuing(cls, iterate: Iterate, barrier: float) -> "InteriorPoint | None":
@@ -125,12 +134,22 @@ class InteriorPoint:
         return self.largest_residual if self.largest_residual > dual_error else dual_error
 
     def dual_error(self, barrier: float) -> float:
-        """The same without the residual."""
+        """The same without the residual. The noise of differenced derivatives does not count."""
         if not self._dual_scale:
             multipliers = self.iterate.multipliers
             typical = (inner(multipliers, multipliers) / (multipliers.size or 1)) ** 0.5
             self._dual_scale = (
                 typical / _ORDINARY_MULTIPLIER if typical > _ORDINARY_MULTIPLIER else 1.0
             )
+            if not self.iterate.form.original.accuracy.is_exact:
+                self._noise = _DEVIATIONS * _noise_in_slopes(self.iterate)
         least, most = self.product_range
-        return max(self.iterate.stationarity, barrier - least, most - barrier) / self._dual_scale
+        return (
+            max(self.iterate.stationarity - self._noise, barrier - least, most - barrier)
+            / self._dual_scale
+        )
+
+
+def _noise_in_slopes(iterate: Iterate) -> float:
+    errors = iterate.form.problem.uncertainty(iterate.x, iterate.user_multipliers[0])
+    return largest(errors) * abs(iterate.form.objective_scale)

@@ -1,0 +1,133 @@
+"""A proof that the linear constraints and the bounds contradict each other.
+
+By Farkas's lemma they do exactly if, for some weights w that are ≥ 0 on the inequalities, w·g is a
+positive constant. One LP shows that the least violation is not 0, and its like finds the least such
+weights. They are a vertex, at which no member can be spared (Gleeson and Ryan, 1990). The proof is
+believed only once it has been checked here, and an LP finds no point for its members alone.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from degenopt._arrays import EPSILON, Indices, Vector, largest, magnitudes
+from degenopt._form.iterate import Iterate
+from degenopt._form.values import LinearProgram
+from degenopt._method.context import Context
+from degenopt._method.roles import LPBackend
+from degenopt._model.problem import Problem
+from degenopt._run.certificate import Member, members_of
+
+_ROUNDING_SHARE = 100 * EPSILON  # of a row's terms, that may be the error of its value
+_CANCELLED = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
+_NO_WEIGHT = 10 * EPSILON  # beside the largest
+_ELSEWHERE = 1.0  # a relative move that shows a step function, whose slope is constant too
+
+
+class Contradiction:
+    """The search for one. It is made once in a run, unless its first LP runs out of time.
+
+    Attributes
+    ----------
+    members
+        Those of the contradiction, once it has been proved.
+    point
+        One at which the sum of the linear constraints' violations is then least.
+    """
+
+    def __init__(self, start: Iterate, context: Context) -> None:
+        self._start, self._context, self._is_settled = start, context, False
+        self.members: list[Member] = []
+        self.point = start
+
+    def is_proved(self, seconds: float) -> bool:
+        """Whether no point is within `tol` of them. The limit is for seeing if one is."""
+        if not self._is_settled and seconds > 0:
+            self._is_settled = True
+            self._search(seconds)
+        return bool(self.members)
+
+    def _search(self, seconds: float) -> None:
+        start, form, context = self._start, self._start.form, self._context
+        allowed = context.tol * form.least_sizes + _ROUNDING_SHARE * start.term_sizes
+        allowed[form.general :] = 0.0
+        rows = _linear_rows(start)
+        general = rows[rows < form.general]
+        if not (np.abs(start.violation) > allowed)[general].any():
+            return
+        if (step := _to_the_least_violation(start, general, context.lp, seconds)) is None:
+            self._is_settled = False
+            return
+        values = start.values + start.jacobian.dot(step)
+        excess = np.where(form.is_equality, np.abs(values), values) - allowed
+        excess -= _ROUNDING_SHARE * magnitudes(start.jacobian).dot(np.abs(step))
+        if (most := excess[general].max()) <= 0:
+            return
+        self.point = start.moved(start.x + step, 0 * start.multipliers)
+        # w·g is the same anywhere. A slight violation shows best where it is all that is left.
+        only_violated = np.where(np.abs(values) > allowed, values, 0.0) / most
+        for of_rows, margins in ((start.values, allowed), (only_violated, 0 * allowed)):
+            weights = _least_weights(start, rows, of_rows, margins, context)
+            if weights is not None and _is_a_proof(start, weights, allowed):
+                members = members_of(start, weights)
+                sources = np.array(sorted({it.source for it in members}))
+                program = as_a_program(form.original, start.stated.x, sources)
+                if context.lp.load(program, context.time_left)(np.zeros(form.n)).x is None:
+                    self.members = members
+                    return
+
+
+def _linear_rows(start: Iterate) -> Indices:
+    form, is_linear = start.form, start.form.is_linear.copy()
+    if is_linear[: form.general].any():
+        there = start.moved(start.nudged(_ELSEWHERE), start.multipliers)
+        misfit = there.values - start.values - start.jacobian.dot(there.x - start.x)
+        sizes = start.term_sizes + np.abs(start.values) + np.abs(there.values) + 1.0
+        is_linear &= np.abs(misfit) <= _CANCELLED * sizes
+    return is_linear.nonzero()[0]
+
+
+def _to_the_least_violation(
+    start: Iterate, rows: Indices, lp: LPBackend, seconds: float
+) -> Vector | None:
+    """The step to there. This LP always has a solution, which is found sooner than that none is."""
+    form, is_equality = start.form, start.form.is_equality[rows]
+    elastic = -sparse.eye_array(rows.size), sparse.eye_array(rows.size, is_equality.sum())
+    matrix = sparse.hstack((sparse.csr_array(start.jacobian)[rows], *elastic), "csr")
+    ones, limits = np.ones(matrix.shape[1] - form.n), -start.values[rows]
+    lower = np.r_[form.problem.lower - start.x, 0 * ones]
+    upper = np.r_[form.problem.upper - start.x, np.inf * ones]
+    program = LinearProgram(matrix, np.where(is_equality, limits, -np.inf), limits, lower, upper)
+    found = lp.load(program, seconds)(np.r_[np.zeros(form.n), ones]).x
+    return None if found is None else found[: form.n]
+
+
+def _least_weights(
+    start: Iterate, rows: Indices, values: Vector, allowed: Vector, context: Context
+) -> Vector | None:
+    """With ∇g·w = 0 and w·values − |w|·allowed = 1. Each equality takes two columns."""
+    count = start.form.is_equality[rows].sum()
+    signs, rows = np.r_[np.ones(rows.size), -np.ones(count)], np.r_[rows, rows[:count]]
+    gradients = sparse.diags_array(signs) @ sparse.csr_array(start.jacobian)[rows]
+    excess = signs * values[rows] - allowed[rows]
+    matrix, limits = sparse.hstack((gradients, excess[:, None])).T, np.r_[0 * start.x, 1.0]
+    program = LinearProgram(matrix.tocsr(), limits, limits, 0 * signs, np.full(rows.size, np.inf))
+    if (found := context.lp.load(program, context.time_left)(np.ones(rows.size)).x) is None:
+        return None
+    weights = np.bincount(rows, signs * found.clip(0.0), start.form.rows)
+    return np.asarray(weights * (np.abs(weights) > _NO_WEIGHT * largest(weights)))
+
+
+def _is_a_proof(start: Iterate, weights: Vector, allowed: Vector) -> bool:
+    sizes, slopes = np.abs(weights), magnitudes(start.transposed)
+    most = _CANCELLED * slopes.dot(sizes) + _NO_WEIGHT * slopes.dot(sizes > 0) * largest(sizes)
+    is_constant = (np.abs(start.transposed.dot(weights)) <= most).all()
+    return bool(is_constant and weights.dot(start.values) > sizes.dot(allowed))
+
+
+def as_a_program(problem: Problem, x: Vector, sources: Indices) -> LinearProgram:
+    """The limits of these linear entries of (c, x), in the user's units."""
+    parts = sparse.csr_array(problem.jacobian(x)), sparse.eye_array(problem.n)
+    matrix, free = sparse.vstack(parts, "csr")[sources], np.full(problem.n, np.inf)
+    offsets = np.r_[problem.constraints(x), x][sources] - matrix.dot(x)
+    lower, upper = (it[sources] - offsets for it in problem.limits)
+    return LinearProgram(matrix, lower, upper, -free, free)
