@@ -5,10 +5,12 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from hypothesis import settings
 
 from degenopt import Problem, from_casadi, from_numpy, read_nl
 from degenopt.protocols import Move
 
+fewer = settings(max_examples=settings().max_examples // 4)  # for a property that takes many steps
 ROOT = Path(__file__).parent.parent
 WORKSHOP = ROOT / "docs/examples/workshop.nl"
 GLOBAL_METHODS = ("auto", "ssqpa", "ssqp", "sqp", "interior-point", "augmented-lagrangian")

@@ -6,13 +6,14 @@ import threading
 import casadi as ca
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from degenopt import Problem, diagnose, from_casadi, from_numpy, minimize, solve
 from degenopt.protocols import LinearProgram
 from degenopt_plugins.lp.highs import Highs
+from support import fewer
 
 
 def can_hold(matrix, limits):
@@ -20,7 +21,7 @@ def can_hold(matrix, limits):
     return found.status == 0
 
 
-@settings(max_examples=25)
+@fewer
 @given(st.integers(0, 10**6), st.sampled_from([1.0, 1e-5, -1e-5]))
 def test_a_planted_contradiction_is_named_and_a_near_one_is_solved(seed, gap):
     """The first four rows have a positive sum that is the constant `gap`."""

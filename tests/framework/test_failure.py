@@ -20,7 +20,7 @@ DISC = from_numpy(np.sum, [3, 3], constraints=lambda x: x @ x - 2)
     ids=["best feasible", "least violated"],
 )
 def test_the_point_of_a_failed_run(points, returned):
-    assert solve(DISC, algorithm=Scripted(*points)).x.tolist() == returned
+    assert solve(DISC, algorithm=Scripted(*points), assisted=False).x.tolist() == returned
 
 
 def heater(hottest):

@@ -4,16 +4,16 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from hypothesis import find, given
 from hypothesis import strategies as st
 from scipy import linalg, optimize
 
 from degenopt import InputError, from_numpy
 from degenopt.protocols import Iterate
 from degenopt.testing import EXAMPLES, FAMILIES, KnownProblem, degenerate_problems
+from support import fewer
 
 SOSC = "second-order condition"
-fewer = settings(max_examples=settings.default.max_examples // 4)
 
 
 class Truth:

@@ -91,7 +91,7 @@ class Watching:
 
 def first_iterate(problem, **options):
     with warnings.catch_warnings(action="ignore", category=ComponentWarning):
-        solve(problem, algorithm=(watching := Watching()), **options)
+        solve(problem, algorithm=(watching := Watching()), assisted=False, **options)
     return watching.first
 
 

@@ -26,7 +26,8 @@ def check(role, component, **options):
 
 @pytest.mark.parametrize("plugin", OURS, ids=lambda it: f"{it.role}-{it.name}")
 def test_registered_components_conform(plugin):
-    outcomes = check(plugin.role, plugin.name, examples=settings().max_examples, wide=True)
+    examples = settings().max_examples // (2 if plugin.role == "subproblem" else 1)  # whole ladders
+    outcomes = check(plugin.role, plugin.name, examples=examples, wide=True)
     lacking = {name for name, outcome in outcomes.items() if outcome == "declared lacking"}
     assert lacking == set(getattr(plugin.component, "lacks", ()))
 

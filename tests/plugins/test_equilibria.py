@@ -3,12 +3,13 @@
 import casadi as ca
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from degenopt import InputError, Problem, from_casadi, from_jax, from_numpy, sensitivity, solve
 from degenopt_plugins.algorithm.pair_newton import PairNewton
+from support import fewer
 
 ALONE = {"algorithm": PairNewton(then=None), "assisted": False}
 TARGET = np.array([5.0, 1, -2, 7, -7, 4])
@@ -32,7 +33,7 @@ def test_the_equilibrium_of_x_minus_a_target_is_its_projection(make):
     assert solve(problem).x == pytest.approx(result.x, abs=1e-8)
 
 
-@settings(max_examples=25)
+@fewer
 @given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e3]))
 def test_a_monotone_equilibrium_with_a_planted_solution(seed, unit):
     rng = np.random.default_rng(seed)

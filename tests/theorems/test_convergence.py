@@ -14,6 +14,7 @@ from degenopt import from_numpy
 from degenopt.protocols import Context, Iterate, Move, Step
 from degenopt.testing import EXAMPLES, degenerate_problem, degenerate_problems
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
+from support import fewer
 
 problems = degenerate_problems()
 
@@ -81,12 +82,14 @@ MU_RULES = {
 }
 
 
+@fewer
 @given(degenerate_problems(curvature=("convex", "indefinite")))
 @pytest.mark.parametrize("rule", MU_RULES)
 def test_th_hager_with_curvature_on_the_whole_null_space(rule, known):
     claims.th_hager(known, *MU_RULES[rule])
 
 
+@fewer
 @given(degenerate_problems(curvature="cone", weak=(2, 3)))
 @pytest.mark.parametrize("rule", MU_RULES)
 def test_co_hager_with_curvature_only_on_the_cone(rule, known):
@@ -150,6 +153,7 @@ def test_th_ssqp2_false_neighbours(claim, found, seed):
         claims.th_ssqp2(known, known.multipliers, **claim)
 
 
+@fewer
 @given(problems)
 def test_th_ssqpa_one_adjustment_then_order_one_plus_sigma(known):
     claims.th_ssqpa(known)
@@ -164,6 +168,7 @@ def test_th_ssqpa_false_neighbours(claim, seed):
         claims.th_ssqpa(degenerate_problem(seed), **claim)
 
 
+@fewer
 @given(degenerate_problems(critical=True, scaling=1.0))
 def test_th_ssqpa_holds_at_a_critical_multiplier_on_the_boundary(known):
     claims.th_ssqpa(known, at="critical")

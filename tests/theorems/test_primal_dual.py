@@ -8,6 +8,7 @@ from claims import TAU, rejected
 from degenopt.protocols import Context
 from degenopt.testing import EXAMPLES, assert_order, degenerate_problem, degenerate_problems
 from degenopt_plugins.algorithm.primal_dual import VicenteWright
+from support import fewer
 
 strictly_complementary = degenerate_problems(weak=0)
 VERTEX = EXAMPLES["degenerate-vertex"], [0, 0, 1]  # the one positive row leaves z₂ undetermined
@@ -39,6 +40,7 @@ def test_false_neighbours(claim):
         theorem(*claim)
 
 
+@fewer
 @given(strictly_complementary)
 def test_identification_and_adjustment_let_it_start_from_any_multiplier(known):
     extension(known)

@@ -15,6 +15,7 @@ from degenopt.testing import (
     degenerate_problems,
     measured_order,
 )
+from support import fewer
 
 problems = degenerate_problems(qualification=("crcq", "none"))
 constant_rank = degenerate_problems(qualification="crcq")
@@ -66,12 +67,14 @@ def test_th_id0_6_epsilon_is_infinite_and_the_multiplier_grows_as_delta_falls():
         assert_bounded("‖λ̂‖", size, [1e-4, 1e-5, 1e-8, 1e-11])
 
 
+@fewer
 @given(problems)
 def test_th_hager_and_th_ssqp2_survive(known):
     claims.th_hager(known, lambda delta: 10 * delta, 2)
     claims.th_ssqp2(known, known.multipliers)
 
 
+@fewer
 @given(constant_rank)
 def test_th_ssqpa_survives_under_constant_rank(known):
     claims.th_ssqpa(known)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from degenopt._arrays import Matrix, Vector, entries, magnitudes
+from degenopt._arrays import Vector, entries, magnitudes
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.kkt import Analysis, KKTMatrix, LinearSolver
@@ -19,6 +19,8 @@ _LEAST_SHIFT = 1e-20  # their δ_w^min
 _MOST_SHIFT = 1e30  # δ_w^max, at which the search gives up
 _FIRST_GROWTH = 100  # κ̄_w⁺, while no shift has been needed
 _GROWTH = 8  # κ_w⁺
+_HUGE_CURVATURE = 1e3  # in a scaled problem; so much for all variables would stop the search
+_LEAST_SHARE = 1e-6  # for a variable without curvature, which may need some too
 
 
 class NewtonSystem:
@@ -53,7 +55,7 @@ class NewtonSystem:
     def reshift(self, shifts: Iterable[float], shares: Vector | None = None) -> float | None:
         """Factorize the latest K with each shift in turn, up to the first that makes it convex.
 
-        With `shares`, only the variables marked by 1 get more than the shift that K had.
+        With `shares`, each variable gets that much of the shift, and no less than K had.
         """
         least = self._shift
         for shift in shifts:
@@ -75,7 +77,7 @@ class NewtonSystem:
         """
         if self.factorize(iterate, softness, least):
             return least
-        shares = _shares_of_a_shift(iterate.hessian) if sparing else None
+        shares = _shares_of_a_shift(iterate) if sparing else None
         shift = self.reshift(_growing_shifts(self._last_shift, least), shares)
         self._last_shift = shift or self._last_shift
         return shift
@@ -111,9 +113,17 @@ def _growing_shifts(last: float, least: float) -> Iterator[float]:
         shift *= _GROWTH if last else _FIRST_GROWTH
 
 
-def _shares_of_a_shift(hessian: Matrix) -> Vector | None:
-    """By Gershgorin's theorem, diagonally dominant rows cause no negative curvature."""
-    if isinstance(hessian, SparsePlusLowRank):
+def _shares_of_a_shift(iterate: Iterate) -> Vector | None:
+    """By Gershgorin's theorem, diagonally dominant rows cause no negative curvature.
+
+    With pairs, a few products often have huge multipliers. Then each row gets the share that it
+    lacks. On other problems that is faster too, but has solved fewer.
+    """
+    if isinstance(hessian := iterate.hessian, SparsePlusLowRank):
         return None
     own = Pattern.of(hessian).diagonal(entries(hessian))
-    return np.asarray(1.0 - (own + own > magnitudes(hessian).dot(np.ones(own.size))))
+    lacks = magnitudes(hessian).dot(np.ones(own.size)) - own - own
+    shares = 1.0 - (lacks < 0)
+    if iterate.form.original.stated_pairs and (most := lacks.max()) > _HUGE_CURVATURE:
+        shares *= np.maximum(lacks / most, _LEAST_SHARE)
+    return np.asarray(shares)

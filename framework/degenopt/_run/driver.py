@@ -192,7 +192,7 @@ class Driver:
             return Status.TIME_LIMIT
         if state := self._after(self._examiner.at_a_standstill()):
             return state
-        if not self._has_been_feasible and (state := self._feasibility()):
+        if self._incumbents.is_violated and (state := self._feasibility()):
             return state
         if self._runs_away_from(self.start):
             return self._far_out
@@ -205,25 +205,24 @@ class Driver:
         context, incumbents = self._context, self._incumbents
         if self._is_contradictory(_PATIENCE_AT_THE_END):
             return Status.INFEASIBLE
-        if (
-            not context.assisted
-            or not incumbents.is_violated
-            or self._restorations >= _RESTORATIONS
-        ):
+        evidence = incumbents.evidence_of_infeasibility
+        may_ask = context.assisted and (evidence or not context.local)  # there it does not move
+        if not may_ask or self._restorations >= _RESTORATIONS:
             return None
         self._restorations += 1
-        self._last = incumbents.evidence_of_infeasibility or incumbents.answer
+        self._last = evidence or incumbents.answer
         moves = context.feasibility.moves(self._last, context)
         return partial(self._follow, moves, then=self._after_the_phase)
 
     def _after_the_phase(self) -> State:
         context, end = self._context, self._last
-        if end.infeasibility <= NEARLY:
-            context.warm, start = True, context.rescaled(end.with_multipliers(0 * end.multipliers))
-            return partial(self._follow, context.algorithm.run(start, context))
+        self._incumbents.note(end, may_be_stationary=True)  # it may not have moved
         if end.is_locally_infeasible and (evidence := self._incumbents.evidence_of_infeasibility):
             self._last = evidence
             return self._other_branch if self._problem.pairs else Status.INFEASIBLE
+        if end.infeasibility <= NEARLY and self._latest_record.phase == "feasibility":
+            context.warm, start = True, context.rescaled(end.with_multipliers(0 * end.multipliers))
+            return partial(self._follow, context.algorithm.run(start, context))
         self._restorations = _RESTORATIONS
         return self._standstill
 

@@ -65,12 +65,13 @@ def explain(
         )
     is_rationed = context.budget.is_spent and status is Status.ITERATION_LIMIT
     cause = "Reached the limit on evaluations" if is_rationed else _STOPS[status]
-    if verdict.kkt_error <= context.tol:
+    name = kinked(trail) if status is Status.STALLED else None
+    if verdict.kkt_error <= context.tol and not name:
         return f"{cause}. {verdict.message}"
     if verdict.kkt_error == math.inf and context.budget.is_spent:
         return f"{cause}, before the best point could be judged."
     message = f"{cause}. The best point has a KKT error of {verdict.kkt_error:.2g}"
-    if status is Status.STALLED and (name := kinked(trail)):
+    if name:
         return (
             f"{message}. The slopes of {name} jump between points close together, as at a kink "
             "of abs, min or max; state that with a further variable and smooth constraints."

@@ -23,7 +23,7 @@ _WAYSIDE_VIOLATION = 1.0  # curved rows are violated so much while the objective
 _DIVERGED = 1e12  # growth of x: a relaxed problem can be unbounded, and then shows no branch
 _SETTLED = 0.01  # the share of the pairs that may still change between two identifications
 _BRANCH_PATIENCE = 15  # the right branch converges fast, and a wrong one is often infeasible
-_MOST_SWAPS = 8  # rounds of changing sides from a warm start, each with one QP
+_MOST_SWAPS = 8  # rounds of changing sides, each with one QP
 _STIFF = 1e-8  # a μ with which that QP has a solution on a wrong branch too
 _FINISH = Endgame(adjust_first=False)
 
@@ -124,12 +124,12 @@ def _with(hook: Barrier | None, context: Context) -> Context:
 def _on_branch(start: Iterate, context: Context, warm: bool) -> Iterator[Move]:
     """With one side of each pair held at zero: the smaller, if its limits let it get there.
 
-    From a warm start, the pairs that then come out wrong change sides.
+    The pairs that then come out wrong change sides, unless the run is to stay where it is.
     """
     problem, progress = start.form.problem, Progress(_BRANCH_PATIENCE)
     can_vanish = problem.pairs.least_sides(*problem.limits) <= 0
     held = np.where(can_vanish, sides(start), np.inf).argmin(axis=0) == [[0], [1]]
-    if warm:
+    if not context.local:
         held = _swapped(start, held, can_vanish, context)
     for move in context.run_on(_branch(start, held), start, _FINISH, warm=warm):
         yield move

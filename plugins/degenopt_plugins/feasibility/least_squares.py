@@ -12,12 +12,13 @@ soon as that is slow (Fletcher and Xu, 1987).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 from attrs import frozen
 
-from degenopt.protocols import Context, Iterate, Move, Stagnation, largest, parameter
+from degenopt.protocols import Context, Iterate, Move, Stagnation, StandardForm, largest, parameter
+from degenopt_plugins.feasibility._saddle import off_a_saddle
 from degenopt_plugins.globalization.parts import Armijo, BarrierStep, InteriorPoint, Penalty
 
 _MARGIN = 1e-2  # relative, from each limit; no more than a tenth of the violation, which it adds to
@@ -30,6 +31,7 @@ _DAMPING_FALL = 10.0  # after a whole step that gains a fair share of what it pr
 _DAMPING_RISE = 4.0  # for each halving, as a trust region's radius would be halved
 _FAIR_SHARE = 0.25
 _ROUNDING_SHARE = 1e-15  # of a row's terms, that no step can remove
+_SADDLES = 3  # that one search may meet
 _HALVINGS = 4  # of one step, after which more damping is the better bet
 _SLOW = 0.8  # the share of ‖r‖ that a slow step leaves
 _LEVEL = 0.999  # and one after which the violation may be stationary
@@ -41,34 +43,47 @@ class LeastSquares:
     """Minimize the sum of the squared violations, within the bounds.
 
     Rows that are not known to be linear count for less, so that the linear ones nearly hold, and
-    its moves are in that scaling. It ends at a feasible point, at a stationary one, or after
+    its moves are in that scaling. It ends at a feasible point, at a local minimum, or after
     `patience` steps without a gain.
     """
 
     patience: int = parameter(15, "[1, inf]")
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        if _is_feasible(iterate, context.tol) or iterate.is_locally_infeasible:
+        if _is_feasible(iterate, context.tol):
             return
         given = iterate.form
-        if (is_linear := iterate.form.is_linear[: iterate.form.general]).any():
-            iterate = iterate.weighted(np.where(is_linear, 1.0, _CURVED_WEIGHT))
+        for _ in range(_SADDLES):
+            if not iterate.is_locally_infeasible:
+                iterate = yield from self._descent(iterate, given, context)
+            if not (iterate.is_locally_infeasible and (lower := off_a_saddle(iterate))):
+                return
+            yield Move(iterate := lower, "feasibility", 0.0)
+
+    def _descent(
+        self, iterate: Iterate, given: StandardForm, context: Context
+    ) -> Generator[Move, None, Iterate]:
+        """Returns where it has ended."""
+        reached = iterate
+        if (is_linear := given.is_linear[: given.general]).any():
+            iterate = iterate.in_form(given).weighted(np.where(is_linear, 1.0, _CURVED_WEIGHT))
         margin = min(_MARGIN, largest(iterate.violation) / 10)
         if not (point := InteriorPoint.inside(iterate.without_objective(), margin)):
-            return
+            return reached
         search, stagnation = _Search(point, context), Stagnation(_GAIN)
         while stagnation.idle <= self.patience:
             before = search.point.violation
             if not (before and (length := search.step())):
-                return
+                break
             there, after = search.point.iterate, search.point.violation
             reached = Iterate(iterate.form, there.stated, there.violation)
             yield Move(reached, "feasibility", before, length)
             if _is_feasible(reached.in_form(given), context.tol):
-                return
+                break
             if after > _LEVEL * before and reached.is_locally_infeasible:
-                return
+                break
             stagnation.note(after)
+        return reached
 
 
 def _is_feasible(iterate: Iterate, tol: float) -> bool:

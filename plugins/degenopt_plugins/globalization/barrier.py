@@ -33,6 +33,7 @@ _NEWTON_STEP = 0.5  # the least length of an unstabilized step that is preferred
 _NEWTON_RATE = 0.7  # the most of the violation that it may leave
 _CONSISTENT = 1e-3  # and the most that it may leave to first order
 _ETA_ON_PATH = 100.0  # as a multiple of τ, at a point that is only roughly centered
+_LONG_STEP = 0.6  # the least length after which τ may fall
 _BLOCKED_STEP = 0.1  # a step that a bound stops so early shows a point far from the central path
 _JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
 _RISE = 10.0  # the factor by which it rises
@@ -104,10 +105,10 @@ class Barrier:
             tries_newton = reached is not None
             if (reached := reached or path.line_search()) is None:
                 return
-            point, weight, length, is_blocked = reached
+            point, weight, path.length, is_blocked = reached
             standstill = standstill + 1 if point.iterate.is_beside(path.point.iterate) else 0
             path.point, path.blocked = point, path.blocked + 1 if is_blocked else 0
-            yield Move(point.iterate, "barrier", weight, length)
+            yield Move(point.iterate, "barrier", weight, path.length)
 
 
 # The new point, the step's μ and length, and whether a bound stopped it early.
@@ -127,7 +128,7 @@ class _Path:
         self._acceptance = Informed(hook.acceptance(point.violation), self._penalty, funnel)
         self._rule_arguments = {"context": context} if _takes_context(hook.rule) else {}
         self.blocked = self._held = self._crawling = 0  # steps in a row
-        self._most_multiplier = 1.0
+        self._most_multiplier = self.length = 1.0  # the latter is that of the last step
         self._limit_by_subproblem()
 
     @classmethod
@@ -142,13 +143,18 @@ class _Path:
         return cls(hook, start, barrier, context) if start else None
 
     def update_barrier(self) -> None:
-        """By the rule; but after a jam τ rises, and then stays for some steps."""
+        """By the rule; but after a jam τ rises, and then stays for some steps.
+
+        Nor does it fall after a short step, whose point is far from the path whatever its errors.
+        """
         point, penalty = self.point, self._penalty
         if self.blocked >= _JAM and _RISE * self._barrier <= self._hook.barrier:
             self._barrier, self.blocked, self._held = _RISE * self._barrier, 0, _JAM
             self._acceptance.clear()
         if self._held:
             self._held -= 1
+            return
+        if self.length < _LONG_STEP:
             return
         barrier = self._hook.rule.update(point, self._barrier, **self._rule_arguments)
         barrier = max(barrier, _BELOW_ROUNDING * point.least_barrier)
