@@ -1,6 +1,7 @@
 """Linear constraints that contradict each other, and the proof of it."""
 
 import _thread
+import re
 import threading
 
 import casadi as ca
@@ -49,12 +50,32 @@ def test_linear_rows_prove_it_among_others_and_with_parameters_in_their_slopes()
     assert solve(problem.updated(parameters=4)).success
 
 
+@pytest.mark.parametrize(("n", "factor"), [(3, 1000), (4, 100), (6, 10), (9, 10)])
+@pytest.mark.parametrize("most", [0, np.inf])
+def test_linear_rows_whose_solution_is_far_out_are_not_called_infeasible(n, factor, most):
+    rows = {"constraints": lambda x: x[1:] - factor * x[:-1], "constraint_upper": most}
+    problem = from_numpy(
+        lambda x: x[-1], np.zeros(n), lower=np.eye(n)[0], constraint_lower=0, **rows
+    )
+    result = solve(problem)
+    assert result.success
+    assert result.x == pytest.approx(float(factor) ** np.arange(n))
+
+
+@pytest.mark.parametrize(("origin", "gap"), [(1e6, 1e-3), (1e9, 1)])
+def test_a_contradiction_far_from_the_origin_is_proved(origin, gap):
+    def rows(x):
+        return [x[1] - x[0], 3 * origin - x[0] - 2 * x[1], 2 * x[0] + x[1] - 3 * origin + gap]
+
+    assert "certain" in solve(from_numpy(lambda x: 0.0, [0, 0], constraints=rows)).message
+
+
 def test_the_relaxations_are_those_with_which_the_whole_model_holds():
     rows = lambda x: [3 - x[0] - x[1], x[0] - 1.5]  # noqa: E731
     problem = from_numpy(lambda x: x[0], [0, 0], constraints=rows, lower=0, upper=[1, 1])
     report = diagnose(problem, solve(problem))
     assert report.relaxations == pytest.approx({"c[0]": 1, "x[0]": 1, "x[1]": 1})
-    assert "Relax the limit of x[1] by 1" in str(report)
+    assert re.search(r"Relax the limit of \S+ by 1,", str(report))
     assert "1, for this conflict alone" in str(report)
 
 

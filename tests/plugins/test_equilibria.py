@@ -85,6 +85,12 @@ def test_a_warm_start_swaps_the_pairs_that_come_out_wrong(objective):
     assert changes >= 5
 
 
+@pytest.mark.parametrize("make", [Problem, from_numpy, from_jax, by_casadi])
+def test_one_variable_with_two_bounds(make):
+    problem = make(lambda x: 0.0, [0.0], lower=0, upper=4, equilibrium=lambda x: x - 1)
+    assert solve(problem).x == pytest.approx([1])
+
+
 def test_the_homotopy_is_in_reserve():
     """Billups's problem: from 0 every descent leads to the bound, and the root is 1 + √1.01."""
     problem = from_numpy(lambda x: 0.0, [0.0], lower=0, equilibrium=lambda x: (x - 1) ** 2 - 1.01)

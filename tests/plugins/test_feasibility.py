@@ -128,13 +128,13 @@ def test_the_entry_of_an_infeasible_start_does_not_cap_the_violation_for_ever():
     assert accepts((0.1, 10), (5, 6))
 
 
-@pytest.mark.parametrize("n", [300, 3000])
+@pytest.mark.parametrize("n", [300, 1000, 3000])
 def test_stabilization_does_not_hold_back_constraints_on_second_differences(n):
     """The highest curve with x″ ≥ −1 and both ends at 0 is t(1 − t)/2."""
     x, t = ca.SX.sym("x", n + 1), np.linspace(0, 1, n + 1)
     nlp = {"x": x, "f": -ca.sum1(x) / n, "g": 2 * x[1:-1] - x[2:] - x[:-2]}
     upper = np.r_[0, np.ones(n - 1), 0]
-    result = solve(from_casadi(nlp, 0.5, lbx=0, ubx=upper, ubg=1 / n**2), max_iterations=100)
+    result = solve(from_casadi(nlp, 0.5, lbx=0, ubx=upper, ubg=1 / n**2), max_iterations=60)
     assert result.success
     assert result.x == pytest.approx(t * (1 - t) / 2, abs=1e-4)
 

@@ -32,9 +32,12 @@ class Equilibrium:
                 f"equilibrium must give one value for each of the {self._n} variables, "
                 f"got {values.shape[0]}"
             )
-        if not (columns := self._columns).size:
-            return values
-        return concatenate((values, (x[columns] - self._bounds) * values[columns]))
+        products = [
+            (x[columns] - bounds[columns]) * values[columns]
+            for bounds, mask in zip((self._lower, self._upper), self.has_product, strict=True)
+            if (columns := mask.nonzero()[0]).size
+        ]
+        return concatenate((values, *products))
 
     @property
     def limits(self) -> tuple[Vector, Vector]:

@@ -20,49 +20,54 @@ from degenopt._run.certificate import Member, members_of
 _ROUNDING_SHARE = 100 * EPSILON  # of a row's terms, that may be the error of its value
 _CANCELLED = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
 _NO_WEIGHT = 10 * EPSILON  # beside the largest
+_CLEAR = 10.0  # times `tol`, a violation that is too much whatever its limit's size
 _ELSEWHERE = 1.0  # a relative move that shows a step function, whose slope is constant too
 
 
 class Contradiction:
-    """The search for one. It is made once in a run, unless its first LP runs out of time.
+    """The search for one. It is made once for each allowance, unless its first LP runs out of time.
 
     Attributes
     ----------
     members
         Those of the contradiction, once it has been proved.
     point
-        One at which the sum of the linear constraints' violations is then least.
+        One at which the sum of the linear constraints' violations is least, if it has been sought.
     """
 
     def __init__(self, start: Iterate, context: Context) -> None:
-        self._start, self._context, self._is_settled = start, context, False
+        self._start, self._context, self._settled = start, context, set[bool]()
         self.members: list[Member] = []
         self.point = start
 
-    def is_proved(self, seconds: float) -> bool:
-        """Whether no point is within `tol` of them. The limit is for seeing if one is."""
-        if not self._is_settled and seconds > 0:
-            self._is_settled = True
-            self._search(seconds)
+    def is_proved(self, seconds: float, is_strict: bool) -> bool:
+        """Whether no point is within `tol` of them, relative to their limits unless `is_strict`.
+
+        The time is for seeing if one is.
+        """
+        if not (self.members or is_strict in self._settled) and seconds > 0:
+            self._settled.add(is_strict)
+            self._search(seconds, is_strict)
         return bool(self.members)
 
-    def _search(self, seconds: float) -> None:
+    def _search(self, seconds: float, is_strict: bool) -> None:
         start, form, context = self._start, self._start.form, self._context
-        allowed = context.tol * form.least_sizes + _ROUNDING_SHARE * start.term_sizes
+        sizes = _CLEAR * np.minimum(form.user_factors, 1.0) if is_strict else form.least_sizes
+        allowed = context.tol * sizes + _ROUNDING_SHARE * start.term_sizes
         allowed[form.general :] = 0.0
         rows = _linear_rows(start)
         general = rows[rows < form.general]
         if not (np.abs(start.violation) > allowed)[general].any():
             return
         if (step := _to_the_least_violation(start, general, context.lp, seconds)) is None:
-            self._is_settled = False
+            self._settled.remove(is_strict)
             return
+        self.point = start.moved(start.x + step, 0 * start.multipliers)
         values = start.values + start.jacobian.dot(step)
         excess = np.where(form.is_equality, np.abs(values), values) - allowed
         excess -= _ROUNDING_SHARE * magnitudes(start.jacobian).dot(np.abs(step))
         if (most := excess[general].max()) <= 0:
             return
-        self.point = start.moved(start.x + step, 0 * start.multipliers)
         # w·g is the same anywhere. A slight violation shows best where it is all that is left.
         only_violated = np.where(np.abs(values) > allowed, values, 0.0) / most
         for of_rows, margins in ((start.values, allowed), (only_violated, 0 * allowed)):

@@ -61,7 +61,7 @@ _ESTIMATES = 4  # tries for smaller multipliers in one run
 _LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
 _HALVED = 0.5  # of the least violation so far, for an iteration not to be idle
 _IDLE_BEFORE_PROOF = 8  # such iterations, after which an LP looks for a contradiction
-_PATIENCE_ON_THE_WAY = 2.0  # times the run's time so far, that this LP may take
+_PATIENCE = 2.0  # times the run's time so far, that this LP may take
 _PATIENCE_AT_THE_END = 10.0  # the same when nothing else is left to try
 _LEAST_SECONDS = 0.5  # that a run counts as having taken, when that LP's time is set
 _RESTORATIONS = 3  # of an algorithm that leaves the feasible set again
@@ -101,11 +101,11 @@ class Driver:
     def _contradiction(self) -> Contradiction:
         return Contradiction(self._first, self._context)
 
-    def _is_contradictory(self, patience: float) -> bool:
-        """Whether an LP proves that, in so many times the run's time so far."""
-        context = self._context
+    def _is_contradictory(self, at_the_end: bool) -> bool:
+        """Whether an LP proves that, in a few times the run's time so far."""
+        context, patience = self._context, _PATIENCE_AT_THE_END if at_the_end else _PATIENCE
         allowed = patience * max(time.perf_counter() - context.began, _LEAST_SECONDS)
-        if is_proved := self._contradiction.is_proved(min(allowed, context.time_left)):
+        if is_proved := self._contradiction.is_proved(min(allowed, context.time_left), at_the_end):
             points = self._incumbents.answer, self._contradiction.point
             self._last = min((it for it in points if it.is_finite), key=_violation)
         return is_proved
@@ -203,14 +203,22 @@ class Driver:
     def _feasibility(self) -> "State | None":
         """The only way to `infeasible`: by a proof, or where the feasibility phase has ended."""
         context, incumbents = self._context, self._incumbents
-        if self._is_contradictory(_PATIENCE_AT_THE_END):
+        if self._is_contradictory(at_the_end=True):
             return Status.INFEASIBLE
         evidence = incumbents.evidence_of_infeasibility
         may_ask = context.assisted and (evidence or not context.local)  # there it does not move
         if not may_ask or self._restorations >= _RESTORATIONS:
             return None
         self._restorations += 1
-        self._last = evidence or incumbents.answer
+        self._last = point = evidence or incumbents.answer
+        # No first-order evidence stands against an LP that has met the rows in question.
+        found, violation = self._contradiction.point, np.abs(point.violation)
+        is_linear = point.form.is_linear[violation.argmax()] and not context.local
+        if is_linear and self._restorations == 1 and found is not self._first and found.is_finite:
+            moves = chain(
+                [Move(found, "feasibility", 0.0)], context.feasibility.moves(found, context)
+            )
+            return partial(self._follow, moves, then=self._after_the_phase)
         moves = context.feasibility.moves(self._last, context)
         return partial(self._follow, moves, then=self._after_the_phase)
 
@@ -223,7 +231,7 @@ class Driver:
         if end.infeasibility <= NEARLY and self._latest_record.phase == "feasibility":
             context.warm, start = True, context.rescaled(end.with_multipliers(0 * end.multipliers))
             return partial(self._follow, context.algorithm.run(start, context))
-        self._restorations = _RESTORATIONS
+        self._restorations += self._restorations > 1  # the first may have begun at the LP's point
         return self._standstill
 
     def _other_branch(self) -> State:
@@ -262,11 +270,7 @@ class Driver:
         if not self._context.time_left:
             return Status.TIME_LIMIT
         idle = self._violations.idle  # an LP that ran out of time is tried each time this doubles
-        if (
-            idle >= _IDLE_BEFORE_PROOF
-            and idle.bit_count() == 1
-            and self._is_contradictory(_PATIENCE_ON_THE_WAY)
-        ):
+        if idle >= _IDLE_BEFORE_PROOF and idle.bit_count() == 1 and self._is_contradictory(False):
             return Status.INFEASIBLE
         if count % _STRETCH == _STRETCH - 1 and self._milestone[0] is not self._latest_record:
             record, answer = self._milestone
