@@ -214,12 +214,10 @@ class Driver:
         # No first-order evidence stands against an LP that has met the rows in question.
         found, violation = self._contradiction.point, np.abs(point.violation)
         is_linear = point.form.is_linear[violation.argmax()] and not context.local
+        lead: list[Move] = []
         if is_linear and self._restorations == 1 and found is not self._first and found.is_finite:
-            moves = chain(
-                [Move(found, "feasibility", 0.0)], context.feasibility.moves(found, context)
-            )
-            return partial(self._follow, moves, then=self._after_the_phase)
-        moves = context.feasibility.moves(self._last, context)
+            point, lead = found, [Move(found, "feasibility", 0.0)]
+        moves = chain(lead, context.feasibility.moves(point, context))
         return partial(self._follow, moves, then=self._after_the_phase)
 
     def _after_the_phase(self) -> State:
