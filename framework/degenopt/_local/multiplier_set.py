@@ -177,16 +177,16 @@ class MultiplierSet:
                 forth = (-here / weights)[signed & (weights < 0)].min(initial=np.inf)
                 ends[:, rows] = np.sort([here + back * weights, here + forth * weights], 0)
                 continue
-            minimize = Slice(self, self.multipliers, columns).within(np.inf)
+            minimize = (block := Slice(self, self.multipliers, columns)).within(np.inf)
             for at in np.flatnonzero(wanted[rows]):
                 weights = dense(part[[at]]).ravel()
                 for end, sign in enumerate((1.0, -1.0)):
-                    solution = minimize(sign * weights / largest(weights))
+                    solution = minimize(cost := sign * weights / largest(weights))
                     if solution.x is not None:
                         ends[end, rows[at]] += weights @ solution.x
-                    else:  # t = 0 is feasible, so the LP can only be unbounded
-                        is_failed = solution.status == "failed"
-                        ends[end, rows[at]] = np.nan if is_failed else -sign * np.inf
+                    else:  # t = 0 is feasible, so the LP can only be unbounded, or too hard
+                        is_endless = solution.status != "failed" or block.descent(cost) is not None
+                        ends[end, rows[at]] = -sign * np.inf if is_endless else np.nan
         is_zero = self.involved & (np.abs(ends) < _RESIDUE * self.sizes)
         return np.where(is_zero, 0.0, ends)
 
@@ -222,12 +222,17 @@ class Slice:
         program = LinearProgram(self._limits, lower, np.full(lower.size, np.inf), -box, box)
         return self._whole.lp.load(program, np.inf)
 
+    def descent(self, cost: Vector) -> Vector | None:
+        """A direction without end along which cost·t falls, if one is found."""
+        t = self.within(1.0, is_cone=True)(cost).x
+        return t if t is not None and cost.dot(t) < -_ROUNDING else None
+
     def highest(self, costs: Vector) -> Vector:
         """A vertex with the greatest costs·t."""
         cost = -self._evened(costs)
         if (t := self.within(np.inf)(cost).x) is not None:
             return self._at(t)
-        if (t := self.within(1.0, is_cone=True)(cost).x) is None or not cost.dot(t) < 0:
+        if (t := self.descent(cost)) is None:
             raise InputError("the LP backend failed on the set of optimal multipliers")
         ray = self._part @ (t * (totals(self._blocks, cost * t, 0)[self._blocks] < -_ROUNDING))
         raise UnboundedError(ray * (np.abs(ray) > _ROUNDING * self._whole.sizes))
