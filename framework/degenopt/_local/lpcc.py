@@ -48,7 +48,9 @@ class LPCC:
         self._rows = sparse.csr_array(sparse.diags_array(1 / self._sizes) @ self.gradients)
         self._lower, self._upper = lower / self._sizes, upper / self._sizes
 
-    def solve(self, cost: Vector, pairs: Pairs, sides: Vector, radius: Vector) -> Solution:
+    def solve(
+        self, cost: Vector, pairs: Pairs, sides: Vector, radius: Vector, seconds: float = np.inf
+    ) -> Solution:
         """`pairs` are the open ones, and `sides` their G and H."""
         import highspy
 
@@ -66,14 +68,15 @@ class LPCC:
             upper = np.r_[upper, np.r_[np.zeros(count), most[count:]] - values]
 
         highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
+        for name, value in {**_OPTIONS, "time_limit": seconds}.items():
             highs.setOptionValue(name, value)
         columns = np.arange(n + count, dtype=np.int32)
         highs.addVars(columns.size, np.r_[-radius, np.zeros(count)], np.r_[radius, np.ones(count)])
         highs.changeColsCost(n, columns[:n], cost)
         highs.changeColsIntegrality(count, columns[n:], np.ones(count, np.uint8))
         layout = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(lower.size, lower, upper, *layout)
+        if highs.addRows(lower.size, lower, upper, *layout) == highspy.HighsStatus.kError:
+            return Solution(None, False)  # it refuses entries from 10¹⁵ on
         highs.run()
 
         found, status = highs.getSolution(), highs.getModelStatus().name

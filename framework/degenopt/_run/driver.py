@@ -61,6 +61,7 @@ _ESTIMATES = 4  # tries for smaller multipliers in one run
 _LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
 _HALVED = 0.5  # of the least violation so far, for an iteration not to be idle
 _IDLE_BEFORE_PROOF = 8  # such iterations, after which an LP looks for a contradiction
+_LINEAR_SHARE = 0.01  # of the largest violation, that a linear row must have for that
 _PATIENCE = 2.0  # times the run's time so far, that this LP may take
 _PATIENCE_AT_THE_END = 10.0  # the same when nothing else is left to try
 _LEAST_SECONDS = 0.5  # that a run counts as having taken, when that LP's time is set
@@ -101,11 +102,20 @@ class Driver:
     def _contradiction(self) -> Contradiction:
         return Contradiction(self._first, self._context)
 
-    def _is_contradictory(self, at_the_end: bool) -> bool:
-        """Whether an LP proves that, in a few times the run's time so far."""
+    def _seconds_for_a_proof(self, at_the_end: bool) -> float:
+        """A few times the run's time so far."""
         context, patience = self._context, _PATIENCE_AT_THE_END if at_the_end else _PATIENCE
         allowed = patience * max(time.perf_counter() - context.began, _LEAST_SECONDS)
-        if is_proved := self._contradiction.is_proved(min(allowed, context.time_left), at_the_end):
+        return min(allowed, context.time_left)
+
+    def _is_contradictory(self, at_the_end: bool) -> bool:
+        """Whether an LP proves that. In mid-run, it is asked only if linear rows are at fault."""
+        violation = np.abs(self._last.violation)
+        of_linear_rows = largest(violation[self._last.form.is_linear])
+        if not at_the_end and of_linear_rows < _LINEAR_SHARE * largest(violation):
+            return False
+        seconds = self._seconds_for_a_proof(at_the_end)
+        if is_proved := self._contradiction.is_proved(seconds, at_the_end):
             points = self._incumbents.answer, self._contradiction.point
             self._last = min((it for it in points if it.is_finite), key=_violation)
         return is_proved
@@ -233,12 +243,14 @@ class Driver:
         return self._standstill
 
     def _other_branch(self) -> State:
-        other, is_infeasible = on_another_branch(self._last)
+        other, is_infeasible = on_another_branch(self._last, self._seconds_for_a_proof(True))
         self._returns += 1
         may_leave = self._context.assisted and not self._context.local
         if other is not None and self._returns <= _RETURNS and may_leave:
             return partial(self._own_move, Move(other, "branch", math.nan))
-        return Status.INFEASIBLE if is_infeasible else Status.STALLED
+        if is_infeasible:
+            return Status.INFEASIBLE
+        return Status.STALLED if self._context.time_left else Status.TIME_LIMIT
 
     def _far_out(self) -> Status:
         """There rounding hides any contradiction. So some nearer point must be feasible."""
@@ -267,8 +279,9 @@ class Driver:
             return Status.ITERATION_LIMIT
         if not self._context.time_left:
             return Status.TIME_LIMIT
-        idle = self._violations.idle  # an LP that ran out of time is tried each time this doubles
-        if idle >= _IDLE_BEFORE_PROOF and idle.bit_count() == 1 and self._is_contradictory(False):
+        idle = self._violations.idle
+        has_doubled = idle.bit_count() == 1  # so the LP is due after 8, 16, 32, … idle iterations
+        if idle >= _IDLE_BEFORE_PROOF and has_doubled and self._is_contradictory(False):
             return Status.INFEASIBLE
         if count % _STRETCH == _STRETCH - 1 and self._milestone[0] is not self._latest_record:
             record, answer = self._milestone
@@ -372,6 +385,7 @@ class Driver:
             context.active_set.estimate(iterate, context) if self._identify else move.active,
             move.adjusted,
             None if self._callback is None else iterate.user_multipliers,
+            iterate.stationarity,
         )
 
     def _blame(self, iterate: Iterate) -> Blame:

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import math
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -45,6 +46,8 @@ class Record:
         Whether the multipliers were adjusted before the step.
     multipliers
         y and z, in a run that has a callback.
+    dual_infeasibility
+        The largest entry of the Lagrangian's gradient, in the scaled problem.
     """
 
     iteration: int
@@ -58,6 +61,7 @@ class Record:
     active: ActiveSets | None = field(repr=False)
     adjusted: bool
     multipliers: tuple[Vector, Vector] | None = field(default=None, repr=False)
+    dual_infeasibility: float = field(default=math.nan, repr=False)
 
 
 class Ending(NamedTuple):
