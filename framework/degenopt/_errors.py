@@ -1,4 +1,4 @@
-"""The exception that degenopt raises for bad input, two private kinds of it, and its warning."""
+"""The exception that degenopt raises for bad input, some private kinds of it, and its warning."""
 
 import difflib
 from collections.abc import Iterable
@@ -18,6 +18,10 @@ class UndefinedError(InputError):
 
 class CrossedLimitsError(InputError):
     """A file has limits between which no value lies."""
+
+
+class NotUnicodeError(InputError):
+    """A text file has bytes that are not UTF-8."""
 
 
 class ComponentWarning(UserWarning):

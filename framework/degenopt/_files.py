@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from degenopt._errors import InputError
+from degenopt._errors import InputError, NotUnicodeError
 
 MAX_BYTES = 2**31
 
@@ -35,7 +35,7 @@ def read_text(path: Path) -> str:
         text = data.decode()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8; save the file as UTF-8") from None
+        raise NotUnicodeError(f"{path}, line {line}: not UTF-8; save the file as UTF-8") from None
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text; save the file as UTF-8")
     return text

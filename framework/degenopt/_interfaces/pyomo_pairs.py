@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from pyomo.core import Constraint, Objective, Var, value
-from pyomo.core.expr import identify_variables
 from pyomo.mpec import Complementarity
 from pyomo.mpec.plugins.mpec4 import MPEC4_Transformation
+from pyomo.repn import generate_standard_repn
 
 _ADDED = "c", "bc", "e", "bv", "v"  # by the transformation, to each pair
 _BOTH_BOUNDS = 3  # the code in a .nl file for a variable with two finite ones
@@ -20,6 +20,12 @@ class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
     That takes a variable's own bounds for those of its pair, loses a variable that is nowhere else,
     and in version 6.11 fails on an expression with two bounds.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Each variable that stands for a side, with its bounds as they are stored. `lower` and
+        # `upper` would have its domain merged in.
+        self.own_bounds: list[tuple[Any, Any, Any]] = []
 
     def _apply_to(self, instance: Any, **keywords: Any) -> None:
         self._used = {id(it) for it in _variables_in_expressions(instance)}
@@ -41,6 +47,7 @@ class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
             return
         usable = {id(it[1]): it[1] for it in sides if self._may_stand_for(it, free_variables)}
         offered = set(usable)
+        self.own_bounds += [(it, it._lb, it._ub) for it in usable.values()]
         super().to_common_form(pair, usable)
         for key in offered - set(usable):
             del free_variables[key]
@@ -80,12 +87,17 @@ def _residual(equation: Any) -> float:
 
 
 def _variables_in_expressions(model: Any) -> Iterator[Any]:
-    for it in model.component_data_objects((Constraint, Objective), active=True):
-        yield from identify_variables(it.expr)
+    """Those that the writer keeps: none whose factor is 0, or whose constraint has no limit."""
+    rows = model.component_data_objects(Constraint, active=True)
+    bodies = [it.body for it in rows if it.has_lb() or it.has_ub()]
+    bodies += [it.expr for it in model.component_data_objects(Objective, active=True)]
     for pair in model.component_data_objects(Complementarity, active=True):
-        for body in (pair._canonical_expression(it)[1] for it in pair._args):
-            if hasattr(body, "is_expression_type") and body.is_expression_type():
-                yield from identify_variables(body)
+        sides = (pair._canonical_expression(it)[1] for it in pair._args)
+        bodies += [it for it in sides if getattr(it, "is_expression_type", bool)()]
+    for body in bodies:
+        with suppress(ArithmeticError, TypeError, ValueError):  # the writer names the cause
+            terms = generate_standard_repn(body, quadratic=False)
+            yield from (*terms.linear_vars, *terms.nonlinear_vars)
 
 
 def _add_boxed(pair: Any, bounded: tuple[Any, Any, Any], free: tuple[Any, Any, Any]) -> None:
@@ -112,13 +124,12 @@ def written_as_pairs(model: Any) -> Iterator[bool]:
     if not components:
         yield False
         return
-    bounds = [(it, it.lower, it.upper) for it in model.model().component_data_objects(Var)]
+    transformation = _Transformation()
     try:
-        _Transformation().apply_to(model)
+        transformation.apply_to(model)
         yield True
     finally:
         for component in components:
             component.parent_block().reclassify_component_type(component, Complementarity)
-        for variable, lower, upper in bounds:
-            if variable.lower is not lower or variable.upper is not upper:
-                variable.lower, variable.upper = lower, upper
+        for variable, lower, upper in reversed(transformation.own_bounds):
+            variable.lower, variable.upper = lower, upper

@@ -3,6 +3,7 @@
 import numpy as np
 
 from degenopt._arrays import Vector
+from degenopt._expressions.graphs import as_written
 from degenopt._expressions.problem import ExpressionProblem
 from degenopt._expressions.separable import Separable
 from degenopt._model.pairs import Pairs
@@ -35,15 +36,20 @@ def file_problem(
     linear = Entries(*map(np.concatenate, zip(*parts, strict=True)))
     linear = Entries(*(it[linear.values != 0] for it in linear))
 
-    blocks, is_rare, remainder = [], np.ones(terms.nodes.size, bool), Remainder(model)
-    for group in common_shapes(model.expressions, terms, n):
-        blocks.append(shape_block(model.expressions, terms.chosen(group)))
+    shapes = list(common_shapes(model.expressions, terms, n))
+    is_rare = np.ones(terms.nodes.size, bool)
+    for group in shapes:
         is_rare[group] = False
     rare = terms.chosen(is_rare)
-    remainder.add(remainder.built(rare.nodes), rare.rows.tolist(), rare.factors.tolist())
-    for at, (row, bound, _) in enumerate(products):
-        gap = remainder.variable(model.complements[row]) - bound
-        remainder.add([gap * _whole_row(row, constants, linear, terms, remainder)], [m + at], [1.0])
+    with as_written():
+        blocks = [shape_block(model.expressions, terms.chosen(group)) for group in shapes]
+        remainder = Remainder(model)
+        remainder.add(remainder.built(rare.nodes), rare.rows.tolist(), rare.factors.tolist())
+        for at, (row, bound, _) in enumerate(products):
+            gap = remainder.variable(model.complements[row][0]) - bound
+            body = _whole_row(row, constants, linear, terms, remainder)
+            remainder.add([gap * body], [m + at], [1.0])
+        blocks += remainder.blocks()
 
     maximize, duals = objective in model.maximized, None
     if model.duals is not None:  # AMPL's duals are the objective's sensitivities to the limits
@@ -54,7 +60,7 @@ def file_problem(
             of_variables, np.r_[of_rows, padding + np.nan], of_objectives[objective or 0]
         )
     problem = ExpressionProblem(
-        Separable(n, constants, linear, blocks + remainder.blocks()),
+        Separable(n, constants, linear, blocks),
         model.x0,
         constraint_lower=np.concatenate((model.ranges[0], padding - np.inf)),
         constraint_upper=np.concatenate((model.ranges[1], padding)),
@@ -75,7 +81,7 @@ def _pairs(model: Segments, products: list[tuple[int, float, str]]) -> Pairs:
     """G is the variable's distance from its bound, and H is the row, negated at an upper bound."""
     m, count = model.header.constraints, len(products)
     rows, bounds, words = map(np.array, zip(*products, strict=True))
-    columns = np.array([model.complements[row] for row in rows.tolist()])
+    columns = np.array([model.complements[row][0] for row in rows.tolist()])
     factors = np.tile(np.where(words == "lower", 1.0, -1.0), (2, 1))
     entries, zeros = np.array([m + count + columns, rows]), np.array([bounds, np.zeros(count)])
     return Pairs(entries, factors, zeros, m + np.arange(count))
@@ -84,12 +90,13 @@ def _pairs(model: Segments, products: list[tuple[int, float, str]]) -> Pairs:
 def _products(model: Segments) -> list[tuple[int, float, str]]:
     """A complementarity row may be positive only at the lower bound, and negative at the upper.
 
-    A finite bound makes that a product, and an infinite one a limit of the row.
+    A finite bound that the row's flag names makes that a product. Any other is only a bound, so
+    the row has that sign nowhere.
     """
     products = []
-    for row, column in model.complements.items():
+    for row, (column, flag) in model.complements.items():
         for side, word in enumerate(("lower", "upper")):
-            if np.isfinite(bound := float(model.bounds[side, column])):
+            if np.isfinite(bound := float(model.bounds[side, column])) and flag & (1 << side):
                 products.append((row, bound, word))
             else:
                 model.ranges[1 - side, row] = 0.0

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from degenopt._errors import InputError
+from degenopt._errors import InputError, NotUnicodeError
 from degenopt._files import read_text
 from degenopt._model.problem import Problem
 from degenopt._nl.header import open_nl
@@ -32,7 +32,6 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
         If the file is cut off or inconsistent, or has integer variables or an unsupported
         operator. The message names the cause and the line.
     """
-    from degenopt._expressions.graphs import as_written
     from degenopt._nl.model import file_problem
     from degenopt._nl.segments import Segments
 
@@ -45,8 +44,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> Probl
         variable_names = _names(f"{stem}.col", header.variables, 0)
         row_names = _names(f"{stem}.row", header.constraints, header.objectives)
         try:
-            with as_written():
-                return file_problem(model, objective, variable_names, row_names)
+            return file_problem(model, objective, variable_names, row_names)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -56,7 +54,7 @@ def _names(path: str | Path, count: int, objectives: int) -> list[str] | None:
     if not os.path.exists(path):
         return None
     path = Path(path)
-    names = [name for line in re.split("[\r\n]", read_text(path)) if (name := line.strip())]
+    names = [name for line in re.split("[\r\n]", _text_of(path)) if (name := line.strip())]
     if not names:  # as Pyomo leaves the file when it is not asked for names
         return None
     if len(names) not in (count, count + objectives):
@@ -65,3 +63,15 @@ def _names(path: str | Path, count: int, objectives: int) -> list[str] | None:
             "write it again with the model, or remove it"
         )
     return names[:count]
+
+
+def _text_of(path: Path) -> str:
+    """Pyomo's older interface writes names in the locale's encoding, on Windows not UTF-8."""
+    try:
+        return read_text(path)
+    except NotUnicodeError as error:
+        try:
+            with open(path) as stream:
+                return stream.read()
+        except UnicodeError:
+            raise error from None

@@ -16,6 +16,7 @@ _TAGS = b"COVJGSbrxdk"
 # For each kind of limit: its fields, and which of them are the lower and the upper limit.
 _LIMITS = ("dd", 0, 1), ("d", None, 0), ("d", 0, None), ("", None, None), ("d", 0, 0)
 _COMPLEMENT = 5  # the code, in the r segment, of a complementarity condition
+_BOTH_BOUNDS = 3  # its flag has a bit for each bound of the variable
 
 
 class Entries(NamedTuple):
@@ -39,7 +40,8 @@ class Segments:
     definitions
         The linear parts of the defined variables.
     complements
-        For each complementarity row, its variable.
+        For each complementarity row, its variable, and a flag for the bounds that it complements:
+        1 for the lower, 2 for the upper, 3 for both.
     """
 
     def __init__(self, header: Header, records: Records) -> None:
@@ -61,7 +63,7 @@ class Segments:
         self.x0 = self._values("x", n)
         duals = self._values("d", m)
         self.duals: Vector | None = duals if duals.any() else None
-        self.complements: dict[int, int] = {}
+        self.complements: dict[int, tuple[int, int]] = {}
         self.bounds, self.ranges = self._limits("b", n), self._limits("r", m)
         self.scaling_factors = [np.full(it, np.nan) for it in (n, m, max(header.objectives, 1))]
         for head, stop in zip(*self._segments("S"), strict=True):
@@ -226,13 +228,19 @@ class Segments:
         return limits
 
     def _complements(self, at: Indices, rows: Indices) -> None:
-        *_, variables = self._records.fields(at, "iii")
+        _, flags, variables = self._records.fields(at, "iii")
+        self._records.refuse(
+            (flags < 0) | (flags > _BOTH_BOUNDS),
+            at,
+            lambda k: f"a complementarity row has the flag {flags[k]}, not one of 0 to 3",
+        )
         self._records.refuse(
             (variables < 1) | (variables > self.header.variables),
             at,
             lambda k: f"a row complements variable {variables[k]}, which is absent",
         )
-        self.complements = dict(zip(rows.tolist(), (variables - 1).tolist(), strict=True))
+        complemented = zip((variables - 1).tolist(), flags.tolist(), strict=True)
+        self.complements = dict(zip(rows.tolist(), complemented, strict=True))
 
     def _check_complete(self, column_ends: Vector | None) -> None:
         header, records = self.header, self._records

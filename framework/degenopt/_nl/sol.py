@@ -12,7 +12,7 @@ from degenopt._errors import InputError
 from degenopt._files import read_bytes, write_text
 from degenopt._model.problem import Problem
 from degenopt._nl.header import Header
-from degenopt._run.result import Result, Status
+from degenopt._run.result import Result, Status, ending_of
 
 _WITH_TOLERANCE = 3  # as the second option: their count is two too high, and a number follows
 ACCEPTABLE = 1  # as Ipopt reports a point that meets only its looser tolerance
@@ -55,22 +55,33 @@ def write_sol(
     ]
     if solution:
         problem, result = solution
-        lines += (dual_sign(problem) * result.constraint_multipliers[:m] + 0.0).tolist()
-        lines += result.x.tolist()
+        lines += duals_of(problem, result)[:m].tolist() + result.x.tolist()
     lines.append(f"objno {-1 if objective is None else objective} {code}")
     lines += _bound_duals(*solution) if solution else []
     write_text(path, "".join(f"{line}\n" for line in lines))
 
 
+def duals_of(problem: Problem, result: Result) -> Vector:
+    """AMPL's, for c and then x. A file has no row for a product, so its sides get their shares."""
+    stacked = np.concatenate((result.constraint_multipliers, result.bound_multipliers))
+    if pairs := problem.pairs:
+        stacked = pairs.spread(stacked, np.concatenate((ending_of(result).constraints, result.x)))
+    return np.asarray(dual_sign(problem) * stacked + 0.0)
+
+
 def _bound_duals(problem: Problem, result: Result) -> list[str]:
     """They go by Ipopt's names, so that a model written for it needs no change."""
-    z, lines = result.bound_multipliers, []
-    for name, side, bound in (("L", np.minimum, problem.lower), ("U", np.maximum, problem.upper)):
-        duals, bounded = dual_sign(problem) * side(z, 0.0) + 0.0, np.flatnonzero(np.isfinite(bound))
-        if bounded.size:
-            suffix = f"ipopt_z{name}_out"
+    duals, x, lines = duals_of(problem, result)[problem.m :], result.x, []
+    is_lower = dual_sign(problem) * duals < 0
+    # A pair can hold its variable at a bound against either sign.
+    paired = problem.pairs.entries[problem.pairs.entries >= problem.m] - problem.m
+    paired = paired[(problem.lower < problem.upper)[paired]]
+    is_lower[paired] = (x - problem.lower <= problem.upper - x)[paired]
+    for name, is_own, bound in (("L", is_lower, problem.lower), ("U", ~is_lower, problem.upper)):
+        if (bounded := np.flatnonzero(np.isfinite(bound))).size:
+            suffix, own = f"ipopt_z{name}_out", np.where(is_own, duals, 0.0)
             lines += [f"suffix 4 {bounded.size} {len(suffix) + 1} 0 0", suffix]
-            lines += [f"{j} {duals.item(j)!r}" for j in bounded]
+            lines += [f"{j} {own.item(j)!r}" for j in bounded]
     return lines
 
 

@@ -14,6 +14,7 @@ OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    "large_matrix_value": np.inf,  # or else it refuses all rows, if an entry reaches 10¹⁵
 }
 _STATUSES: dict[str, Any] = {
     "kOptimal": "optimal",
@@ -46,13 +47,17 @@ class Highs:
         }
         for name, value in options.items():
             highs.setOptionValue(name, value)
-        highs.addVars(size, program.lower, program.upper)
         layout = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(rows, program.row_lower, program.row_upper, *layout)
+        answers = (
+            highs.addVars(size, program.lower, program.upper),
+            highs.addRows(rows, program.row_lower, program.row_upper, *layout),
+        )
+        is_loaded = highspy.HighsStatus.kError not in answers
         columns = np.arange(size, dtype=np.int32)
 
         def minimize(cost: Vector) -> LPSolution:
-            highs.changeColsCost(size, columns, cost)
+            if not is_loaded or highs.changeColsCost(size, columns, cost).name == "kError":
+                return LPSolution("failed", None)
             _run(highs, is_large)
             if highs.getModelStatus().name not in (*_STATUSES, *_LIMITS):
                 highs.clearSolver()  # a stale basis can defeat the simplex method
