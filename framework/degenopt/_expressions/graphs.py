@@ -16,6 +16,9 @@ T = TypeVar("T")
 Stages = Generator[None, None, T]
 """Work on a graph that pauses between CasADi's long calls, so that a time limit can stop it."""
 
+_LARGE_PRODUCT = 400  # multiplications in one node, beside which MX's cost for a node is small
+_FEW_MULTIPLICATIONS = 2000  # in such products, which take milliseconds to expand
+_DENSE_ROW = 10  # entries; shorter rows, as of a discretization, expand as their terms would
 _SWITCH = threading.RLock()  # CasADi has one setting for the whole process
 
 
@@ -69,3 +72,26 @@ def fresh_symbols(function: Any, prefix: str = "in") -> list[Any]:
     """
     kind = ca.SX if function.is_a("SXFunction") else ca.MX
     return [kind.sym(f"{prefix}{at}", function.nnz_in(at)) for at in range(function.n_in())]
+
+
+def is_worth_expanding(function: Any) -> bool:
+    """Whether an MX function is faster as scalar operations, and has the same derivatives.
+
+    Each multiplication of a matrix product would become a node, in each sweep of a derivative. And
+    a call that `stop_diff` has made constant would lose that mark.
+    """
+    called = function.find_functions()
+    if not all(all(it.is_diff_in()) and all(it.is_diff_out()) for it in called):
+        return False
+    graphs = [it for it in (function, *called) if it.is_a("MXFunction", False)]
+    return sum(count for it in graphs for count in _large_products(it)) <= _FEW_MULTIPLICATIONS
+
+
+def _large_products(function: Any) -> Iterator[float]:
+    """The number of multiplications in each. Operand 0 is what the product is added to."""
+    for at in range(function.n_instructions()):
+        if function.instruction_id(at) == ca.OP_MTIMES:
+            node = function.instruction_MX(at)
+            count = node.dep(1).nnz() * node.dep(2).nnz() / (node.dep(2).size1() or 1)
+            if count >= _LARGE_PRODUCT and count >= _DENSE_ROW * node.nnz():
+                yield count

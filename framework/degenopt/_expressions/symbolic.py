@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import EPSILON, Indices, Matrix, Vector
+from degenopt._expressions.compiled import Compiled
 from degenopt._expressions.graphs import as_written, fresh_symbols, simplifying
 from degenopt._expressions.problem import ExpressionProblem
 from degenopt._expressions.separable import Block, Separable
@@ -44,20 +45,13 @@ class SymbolicProblem(ExpressionProblem):
         p, values = parameters or (type(x).sym("p", 0), np.zeros(0))
         self.parameters = values
         self.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
-        self.is_trusted = isinstance(x, ca.SX)  # other graphs may call the user's own code
-        m = c.numel()
-        if complementarity is not None:
-            g, h = complementarity
-            require_equal_lengths(g.numel(), h.numel())
-            with as_written():
-                c = ca.vertcat(c, g, h, g * h)
-        count, box = (c.numel() - m) // 3, None
-        if equilibrium is not None:
-            bounds = arguments.get("lower"), arguments.get("upper")
-            box = Equilibrium(*coerce.limits("", *bounds, x.numel()))
-            with as_written():
-                c = ca.vertcat(c, box.rows(x, equilibrium, ca.vcat))
+        m, (c, count, box) = (
+            c.numel(),
+            with_added_rows(x, c, complementarity, equilibrium, arguments),
+        )
         self._compile(x, p, ca.densify(f), ca.densify(c))
+        # A function that is called may be the user's own code.
+        self.is_trusted = isinstance(x, ca.SX) or not self.rows.find_functions()
         self._state(x0, m, pair_count=count, box=box, **arguments)
 
     def _restate(self, box: Equilibrium) -> None:
@@ -126,8 +120,19 @@ class SymbolicProblem(ExpressionProblem):
                 limits, limit_rows = self._moving_limits(z[self.n :])
                 c = ca.vertcat(rows[: self.m, 0], limits)
             functions = SymbolicProblem(z, rows[self.m], c, np.zeros(z.numel()))
-            self._lifted.append(Lifted(functions, limit_rows))
+            self._lifted.append(Lifted(functions, limit_rows, product=functions._hessian_product()))
         return self._lifted[0]
+
+    def _hessian_product(self) -> Compiled | None:
+        """From (x, y, v), the Hessian times v, for a problem without parameters."""
+        if not self.has_hessian:
+            return None
+        x, p = fresh_symbols(self.rows)
+        y, v = type(x).sym("y", self.m), type(x).sym("v", self.n)
+        with simplifying():
+            slopes = ca.gradient(ca.dot(ca.vertcat(y, 1), self.rows(x, p)), x)
+            product = ca.densify(ca.jtimes(slopes, x, v))
+        return Compiled(ca.Function("product", [x, y, v], [product]))
 
     def _moving_limits(self, p: Any) -> tuple[Any, Indices | None]:
         """The limits that depend on the parameters, and their rows as `Lifted` has them."""
@@ -140,6 +145,23 @@ class SymbolicProblem(ExpressionProblem):
         with as_written():
             rows = self.rows(x, self.parameters)
         return ca.Function("nlp", [x], [rows[self.m], rows[: self.m, 0]])
+
+
+def with_added_rows(
+    x: Any, c: Any, sides: tuple[Any, Any] | None, equilibrium: Any, arguments: dict[str, Any]
+) -> tuple[Any, int, Equilibrium | None]:
+    """c followed by the rows of the pairs and of an equilibrium; the pairs' count; and its box."""
+    count, box = 0, None
+    with as_written():
+        if sides is not None:
+            g, h = sides
+            require_equal_lengths(count := g.numel(), h.numel())
+            c = ca.vertcat(c, g, h, g * h)
+        if equilibrium is not None:
+            bounds = arguments.get("lower"), arguments.get("upper")
+            box = Equilibrium(*coerce.limits("", *bounds, x.numel()))
+            c = ca.vertcat(c, box.rows(x, equilibrium, ca.vcat))
+    return c, count, box
 
 
 class _SecondOrder:

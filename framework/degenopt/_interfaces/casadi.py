@@ -32,6 +32,7 @@ def from_casadi(
     lam_x0: Any = None,
     complementarity: tuple[Any, Any] | None = None,
     equilibrium: Any = None,
+    expand: bool | None = None,
     **arguments: Any,
 ) -> Problem:
     """The problem that `casadi.nlpsol` would take, with the arguments of the solver's call.
@@ -42,6 +43,9 @@ def from_casadi(
     complementary to lbx and ubx. Further arguments, such as names, go to `Problem`;
     `variable_names` may also map names to expressions. The problem's
     `value(expression, result)` reads a solution back.
+
+    `expand` says whether an MX graph is turned into scalar operations, which are faster unless
+    it has dense matrix products. By default that decides.
 
     Examples
     --------
@@ -86,7 +90,7 @@ def from_casadi(
         arguments["variable_names"] = labelled(nlp["x"], labels, arguments.get("variable_names"))
     if "p" not in call and symbols[1].numel():
         raise InputError(f"nlp has {symbols[1].numel()} parameters, so p must give their values")
-    vectors, (f, c, *sides) = _in_plain_vectors(nlp, symbols, pairs)
+    vectors, (f, c, *sides) = _in_plain_vectors(nlp, symbols, pairs, expand)
     n, m = vectors[0].numel(), c.numel()
     y, z = coerce.flat("lam_g0", call["lam_g0"], m), coerce.flat("lam_x0", call["lam_x0"], n)
     if y.any() or z.any():  # zeros are CasADi's default, and no warm start
@@ -115,12 +119,12 @@ def from_casadi(
 
 
 def _in_plain_vectors(
-    nlp: Mapping[str, Any], symbols: tuple[Any, Any], pairs: list[Any]
+    nlp: Mapping[str, Any], symbols: tuple[Any, Any], pairs: list[Any], expand: bool | None
 ) -> tuple[list[Any], list[Any]]:
     """New symbols for x and p; and f, g and the pairs' sides as expressions in those."""
     import casadi as ca
 
-    from degenopt._expressions.graphs import as_written
+    from degenopt._expressions.graphs import as_written, is_worth_expanding
 
     kind = type(symbols[0])
     try:
@@ -132,9 +136,10 @@ def _in_plain_vectors(
         raise InputError(f"{which} must be expressions in its x and p: {error}") from None
     if outputs[0].numel() != 1:
         raise InputError(f"nlp['f'] must be a scalar, got shape {outputs[0].shape}")
+    expands = kind is ca.MX and (is_worth_expanding(function) if expand is None else expand)
     with as_written():
-        with suppress(RuntimeError):  # SX is much faster, but not every MX graph has such a form
-            function, kind = function.expand(), ca.SX
+        with suppress(RuntimeError):  # not every graph has such a form
+            function, kind = (function.expand(), ca.SX) if expands else (function, kind)
         vectors = [kind.sym(name, it.numel()) for name, it in zip("xp", symbols, strict=True)]
         shaped = [ca.reshape(a, b.shape) for a, b in zip(vectors, symbols, strict=True)]
         return vectors, function.call(shaped)
@@ -150,7 +155,7 @@ def _names_of_structures(nlp: Mapping[str, Any]) -> dict[str, list[str]]:
 
 
 def is_empty(argument: Any) -> bool:
-    """CasADi takes an empty list or matrix, in any place, for the default."""
+    """An empty list or matrix, in any place of `from_casadi`, stands for the default."""
     if argument is None or hasattr(argument, "numel"):
         return argument is None or not argument.numel()
     return isinstance(argument, list | tuple | np.ndarray) and not len(argument)

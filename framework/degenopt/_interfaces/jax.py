@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from degenopt._arrays import Vector
 from degenopt._errors import InputError, import_extra
+from degenopt._interfaces.jax_trees import Tree, leaves
 from degenopt._model import coerce
 from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted, parameter_values
@@ -25,7 +26,7 @@ def from_jax(
     constraints: Callable[..., Any] | None = None,
     complementarity: Callable[..., Any] | None = None,
     equilibrium: Callable[..., Any] | None = None,
-    parameters: ArrayLike | None = None,
+    parameters: Any = None,
     parameter_names: Iterable[str] | None = None,
     **arguments: Any,
 ) -> Problem:
@@ -34,7 +35,7 @@ def from_jax(
     The functions are compiled and run in 64 bits, whatever JAX's global setting is. If they can be
     traced only in 32, they run so, with a warning. Each derivative is taken in whichever mode they
     allow, and one that none allows is left to differences or to a quasi-Newton model. With
-    `parameters`, a number or an array, each function takes them as its second argument.
+    `parameters`, a number, an array or any pytree, each function takes them as its second argument.
 
     Examples
     --------
@@ -46,10 +47,13 @@ def from_jax(
         if given is not None and not callable(given):
             raise InputError(f"{name} must be a function, got {given!r:.60}")
     start = coerce.finite_vector("x0", x0)
-    values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
+    tree = None if parameters is None else Tree.of(parameters)
+    values = np.zeros(0) if tree is None else _entries(parameters)
+    if parameter_names is None and tree and not tree.is_array:
+        parameter_names = tree.names
 
     def called(function: Function, p: Any, x: Any) -> Any:
-        return function(x) if shape is None else function(x, p.reshape(shape))
+        return function(x) if tree is None else function(x, tree.rebuilt(p))
 
     def flat(entries: Any) -> Any:
         return 1.0 * jnp.ravel(jnp.asarray(entries))
@@ -72,7 +76,7 @@ def from_jax(
 
     bounds = arguments.get("lower"), arguments.get("upper")
     box = Equilibrium(*coerce.limits("", *bounds, start.size)) if equilibrium else None
-    problem = _JaxProblem(f, c, values, start)
+    problem = _JaxProblem(f, c, values, start, tree)
     problem._restate(box)
     m = problem.m - 3 * pair_counts[-1] - (box.size if box else 0)
     problem.parameter_names = coerce.names("parameter_names", parameter_names, values.size, "p")
@@ -80,16 +84,24 @@ def from_jax(
     return problem
 
 
+def _entries(parameters: Any) -> Vector:
+    rows = [coerce.real_array("parameters", it).ravel() for it in leaves(parameters)]
+    return parameter_values(np.concatenate([[], *rows]))[0]
+
+
 def _lifted(f: Function, c: Function, x: Vector, p: Vector) -> Lifted:
     n, z = x.size, np.concatenate((x, p))
-    return Lifted(from_jax(lambda z: f(z[n:], z[:n]), z, constraints=lambda z: c(z[n:], z[:n])))
+    whole: Any = from_jax(lambda z: f(z[n:], z[:n]), z, constraints=lambda z: c(z[n:], z[:n]))
+    return Lifted(whole, product=whole._hessian_times)
 
 
 class _JaxProblem(Problem):
-    """Its compiled functions take the parameters first."""
+    """Its compiled functions take the parameters first. `tree` is how the user has those."""
 
-    def __init__(self, f: Function, c: Function, values: Vector, x0: Vector) -> None:
-        self._f, self._c, self.parameters, self.x0 = f, c, values, x0
+    def __init__(
+        self, f: Function, c: Function, values: Vector, x0: Vector, tree: Tree | None
+    ) -> None:
+        self._f, self._c, self.parameters, self.x0, self.tree = f, c, values, x0, tree
 
     def _restate(self, box: Equilibrium | None) -> None:
         traced = self._f, partial(self._c, box)
@@ -102,6 +114,9 @@ class _JaxProblem(Problem):
             setattr(self, f"_{name}", function and partial(function, self.parameters))
 
     def _set_parameters(self, values: ArrayLike) -> None:
+        if self.tree and not self.tree.is_array:
+            self.tree.require_like(Tree.of(values))
+            values = _entries(values)
         super()._set_parameters(values)
         self._bind()
 
@@ -117,6 +132,9 @@ def _compiled(
 
     def lagrangian(p: Any, x: Any, y: Any) -> Any:
         return f(p, x) + y @ c(p, x)
+
+    def curvature(p: Any, x: Any, y: Any, direction: Any) -> Any:
+        return jax.jvp(lambda x: jax.grad(lagrangian, 1)(p, x, y), (x,), (direction,))[1]
 
     def compiled(function: Function, is_double: bool, *examples: Vector) -> Function:
         fast, kind = jax.jit(function), np.float64 if is_double else np.float32
@@ -160,4 +178,5 @@ def _compiled(
         "constraints": rows,
         "jacobian": derivative([reverse(c), forward(c)], x),
         "hessian": derivative(seconds, x, y),
+        "hessian_times": None if p.size else derivative([curvature], x, y, x),  # for `_lifted`
     }, y.size

@@ -1,7 +1,8 @@
 """Exact derivatives of plain NumPy functions, by running them on CasADi symbols."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +31,8 @@ def from_numpy(
     The functions may use arithmetic, indexing, `@`, sums and NumPy's elementary functions. They
     may not branch on x, call `math`, or store x's entries in a float array. The trace is checked
     against direct calls. With `parameters`, a number or an array, each function takes them as its
-    second argument. Further arguments go to `Problem`.
+    second argument. Products with a large constant matrix stay matrix products. Further arguments
+    go to `Problem`.
 
     Examples
     --------
@@ -40,8 +42,9 @@ def from_numpy(
     """
     import casadi as ca
 
-    from degenopt._expressions.graphs import as_written
+    from degenopt._expressions.chained import ChainedProblem
     from degenopt._expressions.symbolic import SymbolicProblem
+    from degenopt._interfaces.tracing import Trace, expression_of
 
     values, shape = (np.zeros(0), None) if parameters is None else parameter_values(parameters)
 
@@ -55,12 +58,13 @@ def from_numpy(
     direct = Problem(given(objective), x0, **own, **arguments)
     x, p = ca.SX.sym("x", direct.n), ca.SX.sym("p", values.size)
 
+    whole = Trace()
+    symbols, data = whole.symbols(x), whole.symbols(p)
+
     def trace(name: str, function: Callable[..., Any]) -> Any:
-        symbols, data = (_symbols(it) for it in (x, p))
         try:
-            with as_written():
-                entries = np.asarray(given(function, data)(symbols), object).ravel()
-            return ca.vertcat(ca.SX(0, 1), *map(_expression, entries))
+            entries = np.asarray(given(function, data)(symbols.copy()), object).ravel()
+            return ca.vertcat(ca.SX(0, 1), *map(expression_of, entries))
         except Exception as error:
             raise InputError(f"{name} cannot be traced: {error}{_ADVICE}") from error
 
@@ -78,9 +82,11 @@ def from_numpy(
         arguments["complementarity"] = both[:count, 0], both[count:, 0]
     if equilibrium is not None:
         arguments["equilibrium"] = trace("equilibrium", equilibrium)
-    traced = SymbolicProblem(
-        x, f, c, direct.x0, (p, values), parameter_names=parameter_names, **arguments
-    )
+    make: Callable[..., Problem] = SymbolicProblem
+    if (links := whole.links).symbols:
+        u, v = ca.vcat(links.symbols), ca.vertcat(ca.SX(0, 1), *map(expression_of, links.operands))
+        make = partial(ChainedProblem, (u, v, links.levels(u, v)))
+    traced = make(x, f, c, direct.x0, (p, values), parameter_names=parameter_names, **arguments)
     for at, wanted in zip(points, expected, strict=True):
         for name, value in zip(("objective", "constraints"), wanted, strict=True):
             found = getattr(traced, name)(at)
@@ -89,67 +95,3 @@ def from_numpy(
             ):
                 raise InputError(f"{name} gives other values when traced than when called{_ADVICE}")
     return traced
-
-
-def _symbols(vector: Any) -> Vector:
-    symbols = np.empty(vector.numel(), object)
-    symbols[:] = [_Symbol(vector[at]) for at in range(symbols.size)]
-    return symbols
-
-
-def _expression(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.item()
-    return value.expression if isinstance(value, _Symbol) else float(value)
-
-
-class _Symbol:
-    """An entry of an object array. CasADi's own would turn into NaN where this one objects."""
-
-    def __init__(self, expression: Any) -> None:
-        self.expression = expression
-
-    def __float__(self) -> NoReturn:
-        raise TypeError("it turns x into a float, as `math` and storing in a float array do")
-
-    def _branch(self, *_: object) -> NoReturn:
-        raise TypeError("it compares or branches on x")
-
-    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _branch
-
-    def __pos__(self) -> "_Symbol":
-        return self
-
-    conjugate = __pos__
-
-
-def _method(casadi_name: str, reflected: bool = False) -> Callable[..., Any]:
-    def apply(*operands: Any) -> Any:
-        import casadi as ca
-
-        from degenopt._expressions.graphs import power
-
-        if isinstance(operands[-1], np.ndarray) and operands[-1].ndim:
-            return NotImplemented  # the array then applies it entry by entry
-        expressions = [_expression(operand) for operand in operands]
-        operation = power if casadi_name == "power" else getattr(ca, casadi_name)
-        return _Symbol(operation(*expressions[:: -1 if reflected else 1]))
-
-    return apply
-
-
-for _name, _operation in (
-    ("add", "plus"),
-    ("sub", "minus"),
-    ("mul", "times"),
-    ("truediv", "rdivide"),
-    ("pow", "power"),
-):
-    setattr(_Symbol, f"__{_name}__", _method(_operation))
-    setattr(_Symbol, f"__r{_name}__", _method(_operation, reflected=True))
-for _name in "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot fabs".split():
-    setattr(_Symbol, _name, _method(_name))  # NumPy's functions look for a method of their name
-for _name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]:
-    setattr(_Symbol, f"arc{_name}", _method(f"a{_name}"))
-setattr(_Symbol, "__abs__", _method("fabs"))  # noqa: B010
-setattr(_Symbol, "__neg__", lambda self: 0 - self)  # noqa: B010

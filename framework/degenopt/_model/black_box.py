@@ -27,6 +27,7 @@ class BlackBox(Problem):
         self.stated_pairs, self.added_rows = given.stated_pairs, given.added_rows
         self.parameters, self.parameter_names = given.parameters, given.parameter_names
         self.variable_names, self.constraint_names = given.variable_names, given.constraint_names
+        self.thresholds = given.thresholds
         goal, blocks = given.pieces()
         self._value = Remembered(partial(_as_a_row, goal), budget, cost=1)
         self._values = [Remembered(block.constraints, budget) for block in blocks]

@@ -106,4 +106,4 @@ class Branches:
             is_same = np.ptp(rates, axis=0) <= SAME * largest(np.nan_to_num(rates).ravel())
             return np.where(is_same, rates[0], np.nan)
 
-        return Found(x, best.objective, size, multipliers, reason)
+        return Found(x, best.objective, size, multipliers, best.working_set, reason)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from degenopt._arrays import Vector, generic, largest
+from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
 from degenopt._lazy import once
@@ -24,6 +24,14 @@ _HELD = 1e-10  # the rate of a slack that only the softness of the solve has lef
 _MOVING = 0.1  # the share of a flat direction's largest entry from which a variable is named
 
 
+class WorkingSet(NamedTuple):
+    """The rows of a model that stay active along a direction, and the multiplier that prices it."""
+
+    directions: "Directions"
+    price: Vector
+    rows: Mask
+
+
 class Found(NamedTuple):
     """The rates in the user's units. Those of x are NaN where they are not unique, for `reason`.
 
@@ -34,6 +42,7 @@ class Found(NamedTuple):
     objective: float
     size: float
     multipliers: Callable[[], Vector]
+    working_set: WorkingSet
     reason: str = ""
 
 
@@ -108,7 +117,10 @@ class Directions:
             found = self._multiplier_rates(solution, w, price, rates, size)
             return found * np.where(bool(reason) & (found != 0), np.nan, 1.0)
 
-        return Found(x, float(objective / linear.objective_scale) + 0.0, size, multipliers, reason)
+        stays = model.active & (form.is_equality | (slacks <= NEGLIGIBLE * size))
+        working_set = WorkingSet(self, price, np.r_[stays, np.ones(form.fixed.size, bool)])
+        rate = float(objective / linear.objective_scale) + 0.0
+        return Found(x, rate, size, multipliers, working_set, reason)
 
     def _multiplier_rates(
         self, solution: Solution, w: Vector, price: Vector, rates: Rates, size: float

@@ -48,23 +48,43 @@ class Linearization:
         terms = np.abs(changes) + abs(slopes) @ np.abs(rates.parameters[used])
         return changes + slopes @ rates.parameters[used], terms
 
+    def row_slopes(self, moving: Mask) -> sparse.csc_array:
+        """The same as a matrix, whose columns are zero but for the parameters that are moving."""
+        if not moving.any():
+            return sparse.csc_array((self._factors.size, moving.size))
+        used = moving.nonzero()[0]
+        _require_finite((slopes := self._by_parameters[0][:, used]).data)
+        return sparse.csc_array(slopes @ sparse.eye_array(moving.size, format="csr")[used])
+
+    @once
+    def by_limits(self) -> sparse.csr_array:
+        """And as a matrix by a shift of both limits, for each entry of (c, x)."""
+        return -self._multiples(self.problem.m + self.problem.n, self.model.source)
+
+    def objective_slopes(self, used: Indices) -> Vector:
+        """The scaled objective's, by these parameters."""
+        return _require_finite(self._by_parameters[1][used])
+
     def objective_change(self, parameters: Vector) -> float:
-        """The same for the scaled objective."""
-        if not (used := parameters.nonzero()[0]).size:
-            return 0.0
-        return float(_require_finite(self._by_parameters[1][used]).dot(parameters[used]))
+        used = parameters.nonzero()[0]
+        return float(self.objective_slopes(used).dot(parameters[used])) if used.size else 0.0
 
     def second_derivative(self, multipliers: Vector, w: Vector, parameters: Vector) -> Vector:
         """The rate of the Lagrangian's gradient, in x and then in the parameters that move."""
-        n, move = w.size, np.r_[w * self.units, parameters]
         if not parameters.any():
             return np.append(self.model.hessian(multipliers) @ w if w.any() else w, parameters)
-        y, used = multipliers @ self._weights / self.objective_scale, move.nonzero()[0]
-        hessian = self.problem.lifted.functions.hessian(np.r_[self.x, self.problem.parameters], y)
-        product = self.objective_scale * (move[used] @ hessian[used])
-        return _require_finite(
-            np.r_[product[:n] * self.units, np.where(parameters, product[n:], 0)]
-        )
+        in_x, in_parameters = np.split(self._hessian_times(multipliers, w, parameters), [w.size])
+        return _require_finite(np.r_[in_x * self.units, np.where(parameters, in_parameters, 0)])
+
+    def by_parameters(self, multipliers: Vector, w: Vector, used: Indices) -> Vector:
+        """The rate of that gradient in these parameters, when x alone moves."""
+        product = self._hessian_times(multipliers, w, 0 * self.problem.parameters)
+        return _require_finite(product[w.size :][used])
+
+    def _hessian_times(self, multipliers: Vector, w: Vector, parameters: Vector) -> Vector:
+        point, move = np.r_[self.x, self.problem.parameters], np.r_[w * self.units, parameters]
+        y = multipliers @ self._weights / self.objective_scale
+        return self.objective_scale * self.problem.lifted.hessian_times(point, y, move)
 
     def after(self, w: Vector, parameters: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
         """After a move: the rows and the objective; and L's gradient in x and the parameters."""

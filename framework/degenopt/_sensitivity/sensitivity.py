@@ -15,10 +15,12 @@ from degenopt._diagnosis.pairs import Branch
 from degenopt._diagnosis.place import Place, sharpening
 from degenopt._errors import InputError
 from degenopt._interfaces.pyomo import from_pyomo, is_pyomo_object
+from degenopt._local.refine import refined
 from degenopt._local.sharpened import Sharpened
 from degenopt._method.context import Context
 from degenopt._method.roles import LPBackend, QPBackend
 from degenopt._model.problem import Problem
+from degenopt._polish import given_point
 from degenopt._run.result import Result
 from degenopt._sensitivity.arguments import places_of, rates_of
 from degenopt._sensitivity.covariance import degrees_of_freedom, inverse_hessian
@@ -65,22 +67,37 @@ def sensitivity(
         raise InputError(f"problem must be a Problem (see read_nl for files), got {problem!r:.60}")
     if isinstance(result, Result) and not result.success:
         raise InputError(f"sensitivity needs a solution, but the run ended {result.status}")
-    context, biactive = sharpening(lp=lp, qp=qp), None
-    given, y, ordinary = problem.x0 if result is None else result, None, problem
-    with np.errstate(all="ignore"):
-        if problem.pairs:
-            if not (branch := Branch(problem, given, None)).verdict:
-                raise InputError(f"{_NO_SOLUTION} {branch.verdict.message}")
-            ordinary, given, y, biactive = branch.at_the_corner, branch.x, branch.y, branch.biactive
-        place = Place(ordinary, given, y, context)
-        if place.point is None or not place.is_near_kkt_point or place.refutation is not None:
-            reason = (
-                check_optimality(ordinary, place.x)
-                if place.refutation is None
-                else place.refutation
-            )
-            raise InputError(f"{_NO_SOLUTION} {reason.message}")
-        return Sensitivity(problem, ordinary, Sharpened(place.point, context, biactive), context)
+    context = sharpening(lp=lp, qp=qp)
+    model = _checked_model(problem, problem.x0 if result is None else result, None, context)
+    return Sensitivity(problem, model.here.form.original, model, context)
+
+
+@np.errstate(all="ignore")
+def one_sided_at(problem: Problem, x: Vector, y: Vector) -> OneSided:
+    """The derivatives at a solution that a run has just confirmed."""
+    context = sharpening()
+    if not problem.pairs and (point := refined(given_point(problem, x, y), context)).is_kkt_point:
+        return OneSided(problem, Sharpened(point, context))
+    return OneSided(problem, _checked_model(problem, x, y, context))
+
+
+@np.errstate(all="ignore")
+def _checked_model(
+    problem: Problem, given: Result | ArrayLike, y: Vector | None, context: Context
+) -> Sharpened:
+    """With pairs, it is that of the problem which holds every side that is zero."""
+    biactive = None
+    if problem.pairs:
+        if not (branch := Branch(problem, given, y)).verdict:
+            raise InputError(f"{_NO_SOLUTION} {branch.verdict.message}")
+        problem, given, y, biactive = branch.at_the_corner, branch.x, branch.y, branch.biactive
+    place = Place(problem, given, y, context)
+    if place.point is None or not place.is_near_kkt_point or place.refutation is not None:
+        reason = (
+            check_optimality(problem, place.x) if place.refutation is None else place.refutation
+        )
+        raise InputError(f"{_NO_SOLUTION} {reason.message}")
+    return Sharpened(place.point, context, biactive)
 
 
 @frozen(eq=False, slots=False)
@@ -129,7 +146,8 @@ class Sensitivity:
         self, problem: Problem, ordinary: Problem, geometry: Sharpened, context: Context
     ) -> None:
         self._stated, self._problem = problem, ordinary
-        self._one_sided = OneSided(problem, geometry)
+        with np.errstate(all="ignore"):
+            self._one_sided = OneSided(problem, geometry)
         self.x: Vector = geometry.here.user_point
 
     def along(
