@@ -13,6 +13,7 @@ from degenopt.protocols import Move
 fewer = settings(max_examples=settings().max_examples // 4)  # for a property that takes many steps
 ROOT = Path(__file__).parent.parent
 WORKSHOP = ROOT / "docs/examples/workshop.nl"
+QUIET_IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 GLOBAL_METHODS = ("auto", "ssqpa", "ssqp", "sqp", "interior-point", "augmented-lagrangian")
 
 # Problem 71 of Hock and Schittkowski (1981), with the solution that they list.
@@ -41,6 +42,13 @@ def pyomo_hs71(sense=pyo.minimize):
     model.product = pyo.Constraint(expr=pyo.prod(model.x.values()) >= 25)
     model.sphere = pyo.Constraint(expr=sum(x**2 for x in model.x.values()) == 40)
     return model
+
+
+def casadi_hs71(kind=ca.SX):
+    """With the product's limit as the parameter."""
+    x, p = kind.sym("x", 4), kind.sym("p")
+    rows = ca.vertcat(x[0] * x[1] * x[2] * x[3] - p, ca.sumsqr(x))
+    return {"x": x, "p": p, "f": x[0] * x[3] * ca.sum1(x[:3]) + x[2], "g": rows}
 
 
 def chain(n):

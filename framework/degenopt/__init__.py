@@ -17,7 +17,7 @@ from degenopt._interfaces.numpy import from_numpy
 from degenopt._interfaces.pyomo import from_pyomo
 from degenopt._interfaces.scipy import minimize
 from degenopt._ipopt.as_ipopt import as_ipopt
-from degenopt._ipopt.nlpsol import nlpsol
+from degenopt._ipopt.casadi.nlpsol import nlpsol
 from degenopt._method.method import Method
 from degenopt._method.registry import plugins
 from degenopt._method.usage import Usage

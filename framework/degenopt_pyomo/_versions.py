@@ -24,6 +24,7 @@ Results, SolutionStatus = _results.Results, _results.SolutionStatus
 TerminationCondition = _results.TerminationCondition
 CONFIG_OF_RESULTS = "solver_config" if _IS_NESTED else "solver_configuration"
 NoOptimalSolutionError = getattr(_errors, "NoOptimalSolutionError", RuntimeError)
+COMMAND_LINE_OPTIONS = _module("solvers", "ipopt").ipopt_command_line_options
 NoSolutionError = getattr(_errors, "NoSolutionError", RuntimeError)
 
 

@@ -82,6 +82,18 @@ class Degenopt(pyomo.SolverBase):  # type: ignore[misc]
         return results
 
 
+def _as_pyomo_passes(options: dict[str, Any]) -> dict[str, Any]:
+    """It writes a file for those of Ipopt's options that the command line does not take."""
+    from degenopt._ipopt.names import is_ipopts
+    from degenopt._ipopt.sources import FOR_THE_FILE
+
+    def is_for_the_file(name: str) -> bool:
+        return is_ipopts(name) and name not in pyomo.COMMAND_LINE_OPTIONS
+
+    plain = {name.removeprefix(FOR_THE_FILE): it for name, it in options.items()}
+    return {FOR_THE_FILE * is_for_the_file(name) + name: it for name, it in plain.items()}
+
+
 def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
     with (
         path.open("w", encoding="utf-8", newline="\n") as nl,
@@ -99,7 +111,7 @@ def _solve_at(path: Path, model: Any, config: Any, results: Any) -> None:
     outcome = None
     if info.variables:
         limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
-        options = limit | config.solver_options.value()
+        options = limit | _as_pyomo_passes(config.solver_options.value())
         outcome, results.solver_log = solve_logged(str(path), options, config.tee)
     pyomo.read_answer(path.with_suffix(".sol") if outcome else None, info, model, results)
     if outcome:

@@ -1,6 +1,7 @@
 """`nlpsol` and `as_ipopt` beside CasADi's own Ipopt, and what a host program may rely on."""
 
 import copy
+import gc
 import os
 import pickle
 import shutil
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import types
+import weakref
 from pathlib import Path
 
 import casadi as ca
@@ -21,15 +23,10 @@ import degenopt
 from degenopt import InputError
 from degenopt_pyomo._run import solve_logged
 from support import HS71_X, ROOT, WORKSHOP, pyomo_hs71
+from support import QUIET_IPOPT as QUIET
+from support import casadi_hs71 as hs71
 
-QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 CALL = {"x0": [1, 5, 5, 1], "p": 25, "lbx": 1, "ubx": 5, "lbg": [0, 40], "ubg": [np.inf, 40]}
-
-
-def hs71(kind=ca.SX):
-    x, p = kind.sym("x", 4), kind.sym("p")
-    rows = ca.vertcat(x[0] * x[1] * x[2] * x[3] - p, ca.sumsqr(x))
-    return {"x": x, "p": p, "f": x[0] * x[3] * ca.sum1(x[:3]) + x[2], "g": rows}
 
 
 def as_function(nlp):
@@ -52,7 +49,7 @@ def test_nlpsol_returns_what_ipopt_does(nlp, capfd):
 def test_nlpsol_is_called_in_order_with_defaults_and_inside_a_graph():
     x, p = ca.SX.sym("x"), ca.SX.sym("p")
     solver = degenopt.nlpsol("s", "ssqpa", {"x": x, "p": p, "f": (x - p) ** 2}, QUIET)
-    assert float(solver([], 3, [], [], [], [], [], [])[0]) == pytest.approx(3)
+    assert float(solver([], 3, -9, 9, [], [], [], [])[0]) == pytest.approx(3)
     outer = ca.Function("outer", [q := ca.MX.sym("q")], [2 * solver(p=q, ubx=4)["x"]])
     assert [float(outer(it)) for it in (-3, 5)] == pytest.approx([-6, 8])
 
@@ -117,6 +114,59 @@ def test_nlpsol_refuses_what_it_cannot_do(plugin, options, cause):
         degenopt.nlpsol("s", plugin, hs71(), options)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        {"lbg": [], "ubg": []},
+        {"lbx": ca.DM(), "ubx": 0.5},
+        {"p": np.arange(6.0).reshape(2, 3)},
+        {"p": ca.DM([1, 2])},
+        {"p": np.arange(12.0).reshape(2, 6), "ubx": np.full((1, 6), 4)},
+        {"x0": np.nan},
+        {"p": np.nan},
+    ],
+    ids=str,
+)
+def test_nlpsol_reads_its_arguments_as_casadi_does(call):
+    x, p = ca.SX.sym("x", 6), ca.SX.sym("p", 2, 3)
+    nlp = {"x": x, "p": p, "f": ca.sumsqr(x - ca.vec(p) - 1), "g": x[0] + x[1] - 1}
+    ours, theirs = (it.nlpsol("s", "ipopt", nlp, QUIET) for it in (degenopt, ca))
+    found, expected = (it(**call)["x"].full() for it in (ours, theirs))
+    assert ours.stats()["return_status"] == theirs.stats()["return_status"]
+    if theirs.stats()["success"]:
+        assert found == pytest.approx(expected, abs=1e-3)
+    with pytest.raises(InputError, match=r"p must have shape \(2, 3\), got shape \(3, 2\)"):
+        ours(p=np.zeros((3, 2)))
+
+
+def test_nlpsol_lives_as_long_as_a_graph_that_calls_it():
+    def make(factor):
+        x, p, at = ca.SX.sym("x"), ca.SX.sym("p"), ca.MX.sym("p")
+        solver = degenopt.nlpsol("s", "ipopt", {"x": x, "p": p, "f": (x - factor * p) ** 2}, QUIET)
+        return ca.Function("outer", [at], [solver(p=at)["x"]]), weakref.ref(solver.solving)
+
+    (kept, _), (dropped, solving) = make(2), make(3)
+    slope = kept.jacobian()
+    del kept, dropped
+    make(4)
+    gc.collect()
+    assert (float(slope(1, 2)), solving()) == (pytest.approx(2), None)
+
+
+def test_a_failing_iteration_callback_can_be_ignored():
+    inputs = [ca.MX.sym("in", size) for size in (4, 1, 2, 4, 2, 1)]
+    failing = ca.Function("failing", inputs, [inputs[1].attachAssert(inputs[1] < 0, "no plot")])
+    options = QUIET | {"iteration_callback": failing}
+    with pytest.raises(RuntimeError, match="no plot"):
+        degenopt.nlpsol("s", "ipopt", hs71(), options)(**CALL)
+    options["iteration_callback_ignore_errors"] = True
+    with pytest.warns(UserWarning, match="no plot"):
+        (solver := degenopt.nlpsol("s", "ipopt", hs71(), options))(**CALL)
+    stats = solver.stats()
+    assert stats["success"] and stats["t_proc_total"] >= 0
+    assert stats["iterations"]["inf_du"][-1] < 1e-7 < stats["iterations"]["inf_du"][0]
+
+
 def test_nlpsol_names_the_options_without_effect(capsys):
     degenopt.nlpsol("s", "ipopt", hs71(), {"jit": True, "ipopt.max_soc": 0})
     assert capsys.readouterr().out.endswith("no effect: max_soc, jit\n")
@@ -140,8 +190,12 @@ def test_each_of_pyomos_names_for_ipopt(make):
 def test_leaving_restores_everything_also_after_an_error_and_for_later_imports(monkeypatch):
     def state():
         classes = [it.get_class("ipopt") for it in (pyo.SolverFactory, SolverFactory)]
-        return *classes, ca.nlpsol, ca.Opti.solver
+        compiled = sys.modules["casadi._casadi"]
+        return *classes, compiled.nlpsol, compiled.Opti_solve, sys.modules.get("cyipopt")
 
+    gc.collect()
+    with degenopt.as_ipopt():  # its end also restores what an Opti of another test had kept
+        pass
     before, library = state(), types.ModuleType("library")
     monkeypatch.setitem(sys.modules, "library", library)
     with pytest.raises(ZeroDivisionError), degenopt.as_ipopt():
@@ -149,8 +203,6 @@ def test_leaving_restores_everything_also_after_an_error_and_for_later_imports(m
             exec("from casadi import *", vars(library))
         assert hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")
         assert not hasattr(library.nlpsol("s", "sqpmethod", hs71(), {"qpsol": "qrqp"}), "problem")
-        with pytest.warns(UserWarning, match="from_casadi"):
-            ca.Opti().solver("ipopt")
         raise ZeroDivisionError
     assert state() == before
     assert not hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")

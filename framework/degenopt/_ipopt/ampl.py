@@ -8,6 +8,8 @@ from typing import Any, TextIO
 from degenopt._errors import CrossedLimitsError
 from degenopt._ipopt.options import understood
 from degenopt._ipopt.outcome import Outcome, outcome_of
+from degenopt._ipopt.scope import is_standing_in
+from degenopt._ipopt.sources import with_environment
 from degenopt._nl.header import open_nl
 from degenopt._nl.sol import ACCEPTABLE, CODES, write_sol
 from degenopt._nl.timed import read_timed
@@ -20,7 +22,8 @@ def banner() -> str:
 
 def solve_stub(stub: str, given: Mapping[str, Any], log: TextIO) -> Outcome:
     """Solve STUB.nl and write STUB.sol."""
-    options, path, solution = understood(given), Path(f"{stub}.nl"), None
+    options = understood(with_environment(given), file_wins=is_standing_in())
+    path, solution = Path(f"{stub}.nl"), None
     log.write(options.notice)
     try:
         problem, time_left = read_timed(path, options.objective, options.keywords.get("time_limit"))

@@ -53,10 +53,10 @@ NAMES = frozenset(f"{_OF_AMPL} {_OF_WATERTAP} {_GENERAL}".split())
 OF_CASADI = """
 ad_weight ad_weight_sp always_inline cache clip_inactive_lam codegen_options common_options compiler
 con_integer_md con_numeric_md con_string_md convexify_margin convexify_strategy custom_jacobian
-der_options derivative_of detect_simple_bounds dump dump_dir dump_format dump_in dump_out enable_fd
+der_options derivative_of dump dump_dir dump_format dump_in dump_out enable_fd
 enable_forward enable_jacobian enable_reverse equality eval_errors_fatal external_transform
 fd_method fd_options forward_options grad_f hess_lag ignore_check_vec inactive_lam_strategy
-inactive_lam_value inputs_check is_diff_in is_diff_out iteration_callback_ignore_errors jac_g
+inactive_lam_value inputs_check is_diff_in is_diff_out jac_g
 jac_penalty jacobian_options jit jit_cleanup jit_name jit_options jit_serialize jit_temp_suffix
 max_io max_iter_eig max_num_dir min_lam monitor never_inline no_nlp_grad nonlinear_variables
 oracle_options pass_nonlinear_variables post_expand post_expand_options postpone_expand

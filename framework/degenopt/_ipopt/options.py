@@ -9,8 +9,7 @@ from attrs import define, evolve, field
 
 from degenopt._errors import InputError, unknown
 from degenopt._ipopt import names
-from degenopt._ipopt.scope import is_standing_in
-from degenopt._ipopt.words import words_of_file
+from degenopt._ipopt.sources import with_file
 from degenopt._local.conditions import DEFAULT_TOL
 from degenopt._method.chosen import Implied, named, plain
 from degenopt._method.registry import plugins, resolve
@@ -20,6 +19,7 @@ from degenopt._model.accuracy import Thresholds
 _DESIRED = Thresholds(violation=1e-4, stationarity=1.0, complementarity=1e-4)  # Ipopt's defaults
 _ACCEPTABLE = Thresholds(violation=1e-2, stationarity=1e10, complementarity=1e-2)  # likewise
 _SUMMARY_LEVEL = 3  # the least `print_level` at which Ipopt prints more than warnings
+_ITERATIONS_LEVEL = 5  # and the least at which it prints each iteration
 _WIDEST_MARGIN = 0.49  # of a variable's range: Ipopt's `bound_frac` stops any push at the middle
 
 
@@ -37,7 +37,7 @@ def _flag(word: str) -> bool:
 _KEYWORDS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "method": ("method", str),
     **dict.fromkeys(("verbose", "outlev"), ("verbose", _flag)),
-    "print_level": ("verbose", lambda word: _number(word) >= _SUMMARY_LEVEL),
+    "print_level": ("verbose", lambda word: _number(word) >= _ITERATIONS_LEVEL),
     **{switch: (switch, _flag) for switch in ("scaling", "assisted")},
     **{role: (role, str) for role in ROLES},
 }
@@ -49,6 +49,12 @@ _CHOICES: dict[str, dict[str, dict[str, Any]]] = {
     "hessian_approximation": {"exact": {}, "limited-memory": {"hessian_model": Implied("lbfgs")}},
     "mu_strategy": {"monotone": {}, "adaptive": {"globalization": Implied("adaptive-barrier")}},
     **{it: {"yes": {}, "no": {}} for it in ("warm_start_init_point", "file_append", "sb")},
+}
+_ALWAYS_SO = {  # values that ask for what we do in any case
+    "bound_relax_factor": ("0", "0.0"),
+    "derivative_test": ("none",),
+    "honor_original_bounds": ("yes",),
+    "least_square_init_duals": ("no",),
 }
 _LIMITS = {  # of several that are given, the least holds
     "max_iterations": ("max_iterations", "max_iter", "maxit"),
@@ -77,6 +83,12 @@ class Options:
         What a success meets: the verdict at this tolerance, and thresholds in the model's units.
     acceptable_tol, acceptable
         The same for a point that is second best.
+    prints_summary
+        Whether the log gets the run's last lines, if not its iterations.
+    maximizes
+        Whether `obj_scaling_factor` is negative.
+    words
+        All of them, from any source.
     ignored, remarks
         The options that have no effect, and what else the log should say.
     """
@@ -90,8 +102,19 @@ class Options:
     uses_duals: bool = True
     output_file: Path | None = None
     appends: bool = False
+    prints_summary: bool = False
+    maximizes: bool = False
+    words: dict[str, str] = field(factory=dict)
     ignored: list[str] = field(factory=list)
     remarks: list[str] = field(factory=list)
+
+    def has(self, name: str, word: str) -> bool:
+        return self.words.get(name, "").lower() == word
+
+    def taken(self, name: str, default: float) -> float:
+        """The number of an option that has an effect only in some hosts, and so in this one."""
+        self.ignored = [it for it in self.ignored if it != name]
+        return float(_converted(name, self.words.get(name, str(default))))
 
     @property
     def notice(self) -> str:
@@ -100,11 +123,15 @@ class Options:
         return "".join(f"degenopt: {it}\n" for it in self.remarks + [idle] * bool(self.ignored))
 
 
-def understood(given: Mapping[str, Any]) -> Options:
-    """Names have no case, and Pyomo's prefix OF_, for Ipopt's options file, is dropped."""
+def understood(
+    given: Mapping[str, Any], file_wins: bool = False, may_maximize: bool = False
+) -> Options:
+    """Those that are given and those of any options file, whose value holds if `file_wins`.
+
+    `may_maximize` is for a host whose models cannot state their sense.
+    """
     options = Options()
-    words = {name.removeprefix("OF_").lower(): str(value) for name, value in given.items()}
-    words = _with_file(words, options.remarks)
+    words = options.words = with_file(given, file_wins, options.remarks)
     for name, word in words.items():
         if name == "linear_solver" and not has_linear_solver(word) and _is_ipopts_solver(word):
             options.ignored.append(f"{name}={word}")
@@ -116,8 +143,10 @@ def understood(given: Mapping[str, Any]) -> Options:
                 raise unknown(f"value of {name}", word, _CHOICES[name])
             options.keywords = _CHOICES[name][choice] | options.keywords
         elif name == "obj_scaling_factor" and _converted(name, word) < 0:
-            raise InputError(f"a negative {name} would maximize; state that sense in the model")
-        elif name not in _READ_BY_NAME:
+            if not may_maximize:
+                raise InputError(f"a negative {name} would maximize; state that sense in the model")
+            options.maximizes = True
+        elif name not in _READ_BY_NAME and word not in _ALWAYS_SO.get(name, ()):
             if not names.is_ipopts(name):
                 raise unknown("option", name, [*_KEYWORDS, *_READ_BY_NAME], names.NAMES)
             options.ignored.append(name)
@@ -128,9 +157,10 @@ def understood(given: Mapping[str, Any]) -> Options:
             options.keywords[keyword] = min(limits)
     number = _converted("objno", words.get("objno", "1"), int)
     options.objective = number - 1 if number else None
-    options.uses_duals = words.get("warm_start_init_point", "").lower() != "no"
+    options.prints_summary = _number(words.get("print_level", "0")) >= _SUMMARY_LEVEL
+    options.uses_duals = not options.has("warm_start_init_point", "no")
     options.output_file = Path(name) if (name := words.get("output_file", "")) else None
-    options.appends = words.get("file_append", "").lower() == "yes"
+    options.appends = options.has("file_append", "yes")
     return options
 
 
@@ -141,26 +171,6 @@ def has_linear_solver(name: str) -> bool:
 
 def _is_ipopts_solver(name: str) -> bool:
     return name.lower() in names.LINEAR_SOLVERS
-
-
-def _with_file(words: dict[str, str], remarks: list[str]) -> dict[str, str]:
-    """Under Ipopt's name, `ipopt.opt` is read unasked. A file gives way to what is given."""
-    if not (name := words.get("option_file_name", "ipopt.opt" * is_standing_in())):
-        return words
-    if not Path(name).exists():
-        remarks += [f"there is no options file {name}"] * ("option_file_name" in words)
-        return words
-    stored: dict[str, str] = {}
-    for option, word in words_of_file(Path(name)):
-        if stored.setdefault(option.lower(), word) != word:
-            remarks.append(f"{name} sets {option} twice, and the first value holds")
-    remarks += [f"using the options file {name}"] * ("option_file_name" not in words)
-    remarks += [
-        f"{option} is both given and in {name}, and the given {words[option]} holds"
-        for option in stored
-        if words.get(option, stored[option]) != stored[option]
-    ]
-    return stored | words
 
 
 def _set_tolerances(options: Options, words: dict[str, str]) -> None:

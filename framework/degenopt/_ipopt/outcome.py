@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from degenopt._check import check_optimality
+from degenopt._display import summary
 from degenopt._errors import InputError, UndefinedError
 from degenopt._ipopt.options import Options
 from degenopt._model.accuracy import Thresholds
@@ -15,6 +16,16 @@ from degenopt._solve import solve
 
 _SHORT = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _NAMES = "constr_viol_tol", "dual_inf_tol", "compl_inf_tol"
+_RETURNS = {
+    Status.OPTIMAL: ("Solve_Succeeded", 0),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", 2),
+    Status.STALLED: ("Search_Direction_Becomes_Too_Small", 3),
+    Status.UNBOUNDED: ("Diverging_Iterates", 4),
+    Status.INTERRUPTED: ("User_Requested_Stop", 5),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", -1),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", -5),
+    Status.EVALUATION_ERROR: ("Invalid_Number_Detected", -13),
+}
 
 
 class Outcome(NamedTuple):
@@ -25,6 +36,15 @@ class Outcome(NamedTuple):
     result: Result | None = None
     is_acceptable: bool = False
 
+    @classmethod
+    def without_a_run(cls, status: Status, cause: object) -> "Outcome":
+        return cls(status, f"{status}; {cause}")
+
+    @property
+    def return_status(self) -> tuple[str, int]:
+        """Ipopt's name and number for it."""
+        return ("Solved_To_Acceptable_Level", 1) if self.is_acceptable else _RETURNS[self.status]
+
 
 def outcome_of(problem: Problem, options: Options, log: TextIO, **keywords: Any) -> Outcome:
     """Solve with the options and any further `keywords`."""
@@ -33,11 +53,14 @@ def outcome_of(problem: Problem, options: Options, log: TextIO, **keywords: Any)
     try:
         result = solve(problem, verbose=is_verbose and log, **keywords)
     except UndefinedError as error:
-        outcome = Outcome(Status.EVALUATION_ERROR, f"{Status.EVALUATION_ERROR}; {error}")
+        outcome = Outcome.without_a_run(Status.EVALUATION_ERROR, error)
     else:
         outcome = _graded(problem, result, options)
         if options.output_file:
             _write_iterations(result, outcome.message, options)
+        if options.prints_summary and not is_verbose:
+            print(summary(result), file=log)
+    is_verbose = is_verbose or options.prints_summary
     if is_verbose and not (outcome.result and outcome.message.endswith(outcome.result.message)):
         print(outcome.message, file=log)
     return outcome

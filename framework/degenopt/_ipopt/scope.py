@@ -1,7 +1,9 @@
 """The state of `as_ipopt`, which is one for the whole process."""
 
 import threading
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 
 class Scope:
@@ -14,3 +16,14 @@ class Scope:
 
 def is_standing_in() -> bool:
     return Scope.depth > 0
+
+
+@contextmanager
+def replaced(module: Any, **names: Any) -> Iterator[None]:
+    """Inside, the module has these objects under their names."""
+    originals = {name: vars(module)[name] for name in names}
+    vars(module).update(names)
+    try:
+        yield
+    finally:
+        vars(module).update(originals)

@@ -7,6 +7,8 @@ from typing import Any
 def nlpsol(name: str, plugin: str, nlp: Any, options: Mapping[str, Any] | None = None) -> Any:
     """A `casadi.Function` that solves, with the inputs, outputs and `stats()` of Ipopt's.
 
+    It has first derivatives by p and by the limits, which at a kink are those of one smooth piece.
+
     Parameters
     ----------
     plugin
@@ -26,6 +28,6 @@ def nlpsol(name: str, plugin: str, nlp: Any, options: Mapping[str, Any] | None =
     >>> round(float(solver(p=3, ubx=2)["lam_x"]), 6), solver.stats()["return_status"]
     (2.0, 'Solve_Succeeded')
     """
-    from degenopt._ipopt.casadi_solver import Solver
+    from degenopt._ipopt.casadi.solver import Solver
 
     return Solver(name, plugin, nlp, options or {})

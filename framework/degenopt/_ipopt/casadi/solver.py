@@ -2,7 +2,9 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping
+import time
+import warnings
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,31 +14,26 @@ import numpy as np
 from degenopt._arrays import Vector, largest
 from degenopt._errors import InputError, unknown
 from degenopt._expressions.compiled import Compiled
-from degenopt._interfaces.casadi import from_casadi, is_empty
-from degenopt._ipopt import names
+from degenopt._expressions.graphs import fresh_symbols
+from degenopt._interfaces.casadi import from_casadi
+from degenopt._ipopt.casadi.attached import Attached
+from degenopt._ipopt.casadi.callback import Callback
+from degenopt._ipopt.casadi.conventions import (
+    DEFAULTS,
+    OUTPUTS,
+    as_dictionary,
+    sorted_out,
+    statistics,
+)
 from degenopt._ipopt.options import understood
 from degenopt._ipopt.outcome import Outcome, outcome_of
 from degenopt._method.registry import plugins
 from degenopt._model import coerce
+from degenopt._model.problem import Problem
 from degenopt._run.result import Record, Status, ending_of
 
-_DEFAULTS = {name: ca.nlpsol_default_in(at) for at, name in enumerate(ca.nlpsol_in())}
-_OUTPUTS = ca.nlpsol_out()
-_OWN = "error_on_fail", "iteration_callback", "iteration_callback_step", "discrete"
-# These ask for what we always do, or spare what costs us next to nothing.
-_MET = """bound_consistency calc_f calc_g calc_lam_p calc_lam_x calc_multipliers expand gather_stats
-    record_time""".split()
-_OF_CASADIS_LOG = "print_time", "show_eval_warnings", "verbose", "verbose_init"  # met if off
-_STATUSES = {
-    Status.OPTIMAL: ("Solve_Succeeded", "SUCCESS"),
-    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
-    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
-    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
-    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
-    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "UNKNOWN"),
-    Status.EVALUATION_ERROR: ("Invalid_Number_Detected", "NAN"),
-    Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
-}
+# A graph holds only the C++ half of a callback, which fails once Python's half is gone.
+_CALLBACKS = Attached[Callback]()
 
 
 class Solver(ca.Function):  # type: ignore[misc]
@@ -46,11 +43,11 @@ class Solver(ca.Function):  # type: ignore[misc]
     """
 
     def __init__(self, name: str, plugin: str, nlp: Any, options: Mapping[str, Any]) -> None:
-        self._inner = inner = _Solving(name, plugin, nlp, options)
-        symbols, defaults = inner.mx_in(), {"default_in": list(_DEFAULTS.values())}
-        super().__init__(
-            name, symbols, inner.call(symbols), ca.nlpsol_in(), ca.nlpsol_out(), defaults
-        )
+        self.solving = inner = Solving(name, plugin, nlp, options)
+        symbols = inner.mx_in()
+        settings = {"default_in": list(DEFAULTS.values()), "never_inline": True}
+        super().__init__(name, symbols, inner.call(symbols), list(DEFAULTS), OUTPUTS, settings)
+        _CALLBACKS[self] = inner
 
     def __copy__(self) -> "Solver":
         """As with CasADi's own functions, a copy is the same solver."""
@@ -61,45 +58,42 @@ class Solver(ca.Function):  # type: ignore[misc]
 
     @property
     def problem(self) -> Any:
-        return self._inner.problem
+        return self.solving.problem
 
     @property
     def result(self) -> Any:
-        return self._inner.outcome.result
+        return self.solving.outcome.result
 
     def stats(self, *_: Any) -> dict[str, Any]:
         """Of the latest call, in Ipopt's words; `message` has ours."""
-        return _statistics(self._inner.outcome)
+        return statistics(self.solving.outcome, self.solving.processor_seconds)
 
     def call(self, arguments: Any, *flags: Any) -> Any:
-        """Numbers for one solve go straight to it, so that an error keeps its type."""
         is_named = isinstance(arguments, Mapping)
-        if not is_named and len(arguments) != len(_DEFAULTS):
-            raise InputError(f"give all of {', '.join(_DEFAULTS)} in order, or some by name")
-        given = arguments if is_named else dict(zip(_DEFAULTS, arguments, strict=True))
-        for name in given.keys() - _DEFAULTS.keys():
-            raise unknown("argument", name, _DEFAULTS)
-        given = {name: getattr(it, "cat", it) for name, it in given.items()}
-        values = _DEFAULTS | {name: it for name, it in given.items() if not is_empty(it)}
-        if any(self._needs_casadi(name, it) for name, it in values.items()):
-            found = super().call(list(values.values()), *flags)
+        if not is_named and len(arguments) != len(DEFAULTS):
+            raise InputError(f"give all of {', '.join(DEFAULTS)} in order, or some by name")
+        given = arguments if is_named else dict(zip(DEFAULTS, arguments, strict=True))
+        for name in given.keys() - DEFAULTS.keys():
+            raise unknown("argument", name, DEFAULTS)
+        given = {name: getattr(it, "cat", it) for name, it in given.items() if it is not None}
+        if any(isinstance(it, ca.MX | ca.SX) for it in given.values()):
+            found = super().call(list((DEFAULTS | given).values()), *flags)
         else:
-            found = self._inner.eval(list(values.values()))
-        return dict(zip(_OUTPUTS, found, strict=True)) if is_named else found
-
-    def _needs_casadi(self, name: str, value: Any) -> bool:
-        """Whether it is a symbol, or has the columns of several solves."""
-        shape, (rows, columns) = list(getattr(value, "shape", ())), self._inner.shapes[name]
-        is_repeated = len(shape) == 2 and shape[0] == rows and shape[1] > columns
-        return is_repeated or isinstance(value, ca.MX | ca.SX)
+            found = self.solving.with_numbers(DEFAULTS | given)
+        return dict(zip(OUTPUTS, found, strict=True)) if is_named else found
 
 
-class _Solving(ca.Callback):  # type: ignore[misc]
-    """One solve for each evaluation."""
+class Solving(Callback):
+    """One solve for each evaluation.
+
+    Attributes
+    ----------
+    watcher
+        Gets the outputs at each iteration, and returns whether to stop.
+    """
 
     def __init__(self, name: str, plugin: str, nlp: Any, options: Mapping[str, Any]) -> None:
-        super().__init__()
-        self._own, given, idle = _sorted_out(options)
+        self._own, given, idle = sorted_out(options)
         if plugin not in ("ipopt", "degenopt"):
             if plugin not in (methods := [it.name for it in plugins("method")]):
                 raise unknown("plugin", plugin, ["ipopt", "degenopt", *methods])
@@ -107,163 +101,172 @@ class _Solving(ca.Callback):  # type: ignore[misc]
         self._options = understood(given)
         self._options.ignored += idle
         sys.stdout.write(self._options.notice)
-        nlp = _as_dictionary(nlp)
-        stated: Any = from_casadi(nlp, p=0.0)
-        self._stated = stated
-        self.problem, self.outcome = self._stated, Outcome(Status.STALLED, "")
-        x, p = (ca.Sparsity.dense(it.shape) for it in stated.symbols)
-        g = ca.Sparsity.dense(self._stated.m, 1)
-        self._patterns = {"x": x, "p": p, "g": g, "f": ca.Sparsity.scalar()}
-        self.shapes = {name: self._patterns[_kind(name)].shape for name in (*_DEFAULTS, *_OUTPUTS)}
-        self._is_stopped, self._limits = False, b""
-        self.construct(name, {})
-
-    def get_n_in(self) -> int:
-        return int(ca.nlpsol_n_in())
-
-    def get_n_out(self) -> int:
-        return int(ca.nlpsol_n_out())
-
-    def get_name_in(self, at: int) -> str:
-        return str(ca.nlpsol_in(at))
-
-    def get_name_out(self, at: int) -> str:
-        return str(ca.nlpsol_out(at))
-
-    def get_sparsity_in(self, at: int) -> Any:
-        return self._patterns[_kind(ca.nlpsol_in(at))]
-
-    def get_sparsity_out(self, at: int) -> Any:
-        return self._patterns[_kind(ca.nlpsol_out(at))]
-
-    def eval(self, values: list[Any]) -> list[Any]:
-        x0, p, lbx, ubx, lbg, ubg, z, y = (
-            coerce.flat(name, it, math.prod(self.shapes[name]))
-            for name, it in zip(_DEFAULTS, values, strict=True)
-        )
-        limits = {"lower": lbx, "upper": ubx, "constraint_lower": lbg, "constraint_upper": ubg}
-        if (key := np.concatenate((lbx, ubx, lbg, ubg)).tobytes()) != self._limits:
-            self._stated, self._limits = self._stated.updated(**limits), key
-        self.problem = self._stated.updated(x0=x0, parameters=p if p.size else None)
-        keywords: dict[str, Any] = {}
-        y[np.isnan(y)] = z[np.isnan(z)] = 0.0  # as an earlier solve may give
-        if self._options.uses_duals and (largest(y) or largest(z)):  # zeros are CasADi's default
-            keywords |= {"multipliers": y, "bound_multipliers": z if largest(z) else None}
+        stated: Any = from_casadi(as_dictionary(nlp), p=0.0, expand=self._own.get("expand"))
+        self.problem = self._stated = stated
+        self.outcome, self.processor_seconds = Outcome(Status.STALLED, ""), 0.0
+        self.watcher: Callable[[list[Vector]], bool] | None = None
         if self._own.get("iteration_callback") is not None:
-            keywords["callback"] = self._call_back
-        self._is_stopped = "callback" in keywords and self._asks_to_stop(x0, y, z)
-        outcome = Outcome(Status.INTERRUPTED, "interrupted; by the callback, at the start")
-        if not self._is_stopped:
-            outcome = outcome_of(self.problem, self._options, sys.stdout, **keywords)
-        self.outcome = outcome
+            self.watcher = self._call_the_users_function
+        self._limits, self._is_stopped = b"", False
+        self._arrays: dict[str, Vector] = {}  # of the present call, which go past CasADi
+        self._errors: list[BaseException] | None = None  # and likewise, if no graph is calling
+        self._derivatives: list[Callback] = []
+        x, p = (it.shape for it in stated.symbols)
+        kinds = {"x": x, "p": p, "g": (stated.m, 1), "f": (1, 1)}
+        self.inputs, self.outputs = (
+            {name: kinds[name.rstrip("0")[-1]] for name in names} for names in (DEFAULTS, OUTPUTS)
+        )
+        super().__init__(name, self.inputs, self.outputs, self._evaluated)
+
+    def with_numbers(self, arguments: dict[str, Any]) -> Any:
+        """Call it so that an error keeps its type."""
+        values = {name: _shaped(name, it, self.inputs[name]) for name, it in arguments.items()}
+        outer = self._arrays, self._errors
+        arrays = {
+            name: it for name, it in values.items() if np.ndarray is type(it) and it.ndim == 1
+        }
+        self._arrays, self._errors = arrays, (errors := list[BaseException]())
+        try:
+            found = self.call([_NOTHING if name in arrays else it for name, it in values.items()])
+        finally:
+            self._arrays, self._errors = outer
+        if errors:
+            raise errors[0]
+        return found
+
+    def _evaluated(self, *values: Vector) -> list[Vector]:
+        try:
+            if not self._errors:
+                return self._solve(**dict(zip(DEFAULTS, values, strict=True)) | self._arrays)
+        except BaseException as error:
+            if self._errors is None:
+                raise
+            self._errors.append(error)
+        return [np.zeros(math.prod(it)) for it in self.outputs.values()]
+
+    def problem_at(self, x0: Vector, p: Vector, *limits: Vector) -> Problem:
+        if (key := np.concatenate(limits).tobytes()) != self._limits:
+            names = "lower", "upper", "constraint_lower", "constraint_upper"
+            self._stated = self._stated.updated(**dict(zip(names, limits, strict=True)))
+            self._limits = key
+        problem: Problem = self._stated.updated(x0=x0, parameters=p if p.size else None)
+        return problem
+
+    def _solve(
+        self, x0: Vector, p: Vector, lam_x0: Vector, lam_g0: Vector, **limits: Vector
+    ) -> list[Vector]:
+        began, y, z = time.process_time(), lam_g0, lam_x0
+        if is_defined := largest(np.concatenate((x0, p))) < math.inf:
+            self.problem = self.problem_at(x0, p, *limits.values())
+            y[np.isnan(y)] = z[np.isnan(z)] = 0.0  # as an earlier solve may give
+            outcome = self._outcome(x0, y, z)
+        else:
+            outcome = Outcome.without_a_run(Status.EVALUATION_ERROR, "x0 or p is not finite")
+        self.outcome, self.processor_seconds = outcome, time.process_time() - began
         if outcome.status is Status.INTERRUPTED and not self._is_stopped:
             raise KeyboardInterrupt
         if outcome.status is not Status.OPTIMAL and self._own.get("error_on_fail"):
             raise RuntimeError(f"nlpsol process failed: {outcome.message}")
         if result := outcome.result:
             y, z = result.constraint_multipliers, result.bound_multipliers
-            return self._outputs(result.x, y, z, (result.objective, ending_of(result).constraints))
-        return self._outputs(x0, 0 * y, 0 * z)
+            return self._outputs_at(result.x, y, z, result.objective, ending_of(result).constraints)
+        if is_defined:
+            return self._outputs_at(x0, 0 * y, 0 * z)
+        return [x0, np.full(1, np.nan), np.nan * y, *map(np.zeros_like, (z, y, p))]
+
+    def _outcome(self, x0: Vector, y: Vector, z: Vector) -> Outcome:
+        keywords: dict[str, Any] = {"callback": self._call_back} if self.watcher else {}
+        if self._options.uses_duals and (largest(y) or largest(z)):  # zeros are CasADi's default
+            keywords |= {"multipliers": y, "bound_multipliers": z if largest(z) else None}
+        self._is_stopped = bool(self.watcher and self.watcher(self._outputs_at(x0, y, z)))
+        if self._is_stopped:
+            return Outcome.without_a_run(Status.INTERRUPTED, "by the callback, at the start")
+        return outcome_of(self.problem, self._options, sys.stdout, **keywords)
 
     def _call_back(self, record: Record) -> bool:
         if record.iteration % self._own.get("iteration_callback_step", 1) == 0:
-            assert record.multipliers is not None
-            self._is_stopped = self._asks_to_stop(record.x, *record.multipliers)
+            assert self.watcher and record.multipliers is not None
+            self._is_stopped = self.watcher(self._outputs_at(record.x, *record.multipliers))
         return self._is_stopped
 
-    def _asks_to_stop(self, x: Vector, y: Vector, z: Vector) -> bool:
-        function, outputs = self._own["iteration_callback"], self._outputs(x, y, z)
-        wanted = [it if function.numel_in(at) else ca.DM() for at, it in enumerate(outputs)]
-        return bool(float(function.call(wanted)[0]))
-
-    def _outputs(
-        self, x: Vector, y: Vector, z: Vector, known: tuple[float, Vector] | None = None
-    ) -> list[Any]:
-        """`known` are f and g there."""
-        problem = self.problem
-        f, g = known or (problem.objective(x), problem.constraints(x))
-        values = x, f, g, z, y, -self._slopes_by_parameters(x, problem.parameters, y)
-        shapes = (self.shapes[name] for name in _OUTPUTS)
-        return [
-            ca.DM(it) if shape[0] and shape[1] == 1 else ca.reshape(ca.DM(it), shape)
-            for it, shape in zip(values, shapes, strict=True)
+    def _call_the_users_function(self, outputs: list[Vector]) -> bool:
+        function, shapes = self._own["iteration_callback"], self.outputs.values()
+        wanted = [
+            ca.DM(it.reshape(shape, order="F")) if function.numel_in(at) else _NOTHING
+            for at, (it, shape) in enumerate(zip(outputs, shapes, strict=True))
         ]
+        try:
+            return bool(float(function.call(wanted)[0]))
+        except RuntimeError as error:
+            goes_on = self._own.get("iteration_callback_ignore_errors")
+            if not goes_on or "KeyboardInterrupt" in str(error):
+                raise
+            warnings.warn(f"the iteration callback failed: {error}", stacklevel=2)
+            return False
+
+    def _outputs_at(
+        self, x: Vector, y: Vector, z: Vector, f: float | None = None, g: Vector | None = None
+    ) -> list[Vector]:
+        problem = self.problem
+        if g is None:
+            f, g = problem.objective(x), problem.constraints(x)
+        by_parameters = self._slopes(x, problem.parameters, y) if problem.parameters.size else x[:0]
+        return [x, np.full(1, f), g, z, y, -by_parameters]
 
     @cached_property
-    def _slopes_by_parameters(self) -> Any:
+    def _slopes(self) -> Compiled:
         """From (x, p, y), the Lagrangian's gradient in p."""
-        rows = self._stated.rows
-        kind = ca.SX if rows.is_a("SXFunction") else ca.MX
-        x, p, y = (kind.sym(it, self._patterns[it].numel()) for it in "xpg")
+        x, p = fresh_symbols(rows := self._stated.rows)
+        y = type(x).sym("y", self._stated.m)
         try:
             slopes = ca.gradient(ca.dot(ca.vertcat(y, 1), rows(x, p)), p)
         except RuntimeError:  # a function without derivatives
             slopes = np.nan * p
         return Compiled(ca.Function("slopes", [x, p, y], [ca.densify(slopes)]))
 
+    def has_forward(self, count: int) -> bool:
+        return True
 
-def _kind(name: str) -> str:
-    """Whether an input or output, such as "lam_g0", is shaped like x, p, g or f."""
-    return name.rstrip("0")[-1]
+    has_reverse = has_forward
 
+    def get_forward(self, count: int, name: str, *names_and_options: Any) -> Callback:
+        return self._derivative(name, count, is_reverse=False)
 
-def _statistics(outcome: Outcome) -> dict[str, Any]:
-    if not outcome.message:
-        raise RuntimeError("the solver has no statistics, since it has not been called")
-    result, (status, kind) = outcome.result, _STATUSES[outcome.status]
-    records = (result.start, *result.history) if result else ()
-    return {
-        "success": outcome.status is Status.OPTIMAL,
-        "return_status": "Solved_To_Acceptable_Level" if outcome.is_acceptable else status,
-        "unified_return_status": f"SOLVER_RET_{kind}",
-        "message": outcome.message,
-        "iter_count": result.iterations if result else 0,
-        "iterations": {
-            "obj": [it.objective for it in records],
-            "inf_pr": [it.infeasibility for it in records],
-        },
-        "t_wall_total": result.seconds if result else 0.0,
-    }
+    def get_reverse(self, count: int, name: str, *names_and_options: Any) -> Callback:
+        return self._derivative(name, count, is_reverse=True)
+
+    def _derivative(self, name: str, count: int, is_reverse: bool) -> Callback:
+        from degenopt._ipopt.casadi.derivatives import derivative
+
+        found = derivative(name, self.inputs, self.outputs, self.problem_at, count, is_reverse)
+        self._derivatives.append(found)
+        return found
 
 
-def _sorted_out(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
-    """CasADi's options that we honour, the solver's own, and the names of those without effect."""
-    own, given, idle = {}, {}, []
-    for name, value in _flattened(options):
-        group, _, inner = name.partition(".")
-        if inner and group in ("ipopt", "degenopt"):
-            given[inner] = value
-        elif name in _OWN:
-            own[name] = value
-        elif group in names.OF_CASADI:
-            idle.append(name)
-        elif name in _OF_CASADIS_LOG:
-            idle += [name] * bool(value)
-        elif name not in _MET:
-            solvers = (f"ipopt.{it}" for it in names.NAMES)
-            raise unknown("option", name, [*_OWN, "ipopt", "degenopt"], [*_MET, *solvers])
-    if any(own.get("discrete", ())):
-        raise InputError("integer variables are not supported")
-    return own, given, idle
+_NOTHING = ca.DM()
 
 
-def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in options.items():
-        if name in ("ipopt", "degenopt") and isinstance(value, Mapping):
-            yield from ((f"{name}.{inner}", it) for inner, it in value.items())
-        else:
-            yield name, value
+def _shaped(name: str, value: Any, shape: tuple[int, int]) -> Any:
+    """By CasADi's rules, in which an empty value is zero, and further columns are further solves.
 
-
-def _as_dictionary(nlp: Any) -> Any:
-    if isinstance(nlp, ca.NlpBuilder):
-        return {"x": ca.vcat(nlp.x), "f": nlp.f, "g": ca.vcat(nlp.g)}
-    if isinstance(nlp, ca.Function) and nlp.n_in() == nlp.n_out() == 2:
-        symbols = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
-        return dict(zip("xpfg", (*symbols, *nlp.call(symbols)), strict=True))
-    if not isinstance(nlp, Mapping):
-        raise InputError(
-            f"nlp must be a dictionary, a function from (x, p) to (f, g) or an NlpBuilder, and not "
-            f"compiled code; got {nlp!r:.60}"
-        )
-    return nlp
+    The result is a matrix that CasADi takes, or else all the entries in one vector.
+    """
+    if isinstance(value, float):
+        return np.full(shape[0] * shape[1], value)
+    value = value if isinstance(value, ca.DM) else coerce.real_array(name, value)
+    rows, columns = (*value.shape, 1, 1)[:2]
+    size, count, is_matrix = (
+        shape[0] * shape[1],
+        rows * columns,
+        max(value.shape[2:], default=1) == 1,
+    )
+    is_whole = (rows, columns) == shape or (count == size and 1 in (rows, columns))
+    if (rows, columns) == shape and isinstance(value, ca.DM):
+        return value
+    if (count <= 1 or is_whole) and is_matrix:
+        return coerce.flat(name, value, size) if count else np.zeros(size)
+    is_repeated = rows == shape[0] and not (columns % (shape[1] or 1) and shape[1] % columns)
+    if is_repeated and is_matrix and size:
+        return ca.DM(value)
+    wanted = f"length {size}" if min(shape) <= 1 else f"shape {shape}"
+    raise InputError(f"{name} must have {wanted}, got shape {tuple(value.shape)}")

@@ -1,0 +1,1 @@
+"""CasADi's `nlpsol` and `Opti`, with degenopt where they have Ipopt."""

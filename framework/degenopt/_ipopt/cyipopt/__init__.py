@@ -1,0 +1,1 @@
+"""What stands in for the package cyipopt, through which CVXPY and pyOptSparse call Ipopt."""
