@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from degenopt._errors import InputError, unknown
 from degenopt._interfaces.scipy_problem import SciPyProblem
@@ -42,6 +42,7 @@ def minimize_ipopt(
     fun, jac, hess, hessp = (_with(it, (), kwargs) for it in (fun, jac, hess, hessp))
     is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
     constraints = [_constraint(it) for it in ([constraints] if is_one else constraints)]
+    hess = hess if method else _mirrored(hess)
     arguments = jac, hess, hessp, _bounds(bounds, x0.size), constraints
     if method is not None:
         return optimize.minimize(fun, x0, args, method, *arguments, tol, callback, options)
@@ -87,6 +88,17 @@ def _with(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
     return lambda *first: function(*first, *args, **(kwargs or {}))
 
 
+def _mirrored(hessian: Any) -> Any:
+    """Ipopt reads only the lower triangle, so the other may be left empty."""
+
+    def whole(*arguments: Any) -> Any:
+        given = hessian(*arguments)
+        lower = sparse.tril(given if sparse.issparse(given) else np.atleast_2d(given))
+        return lower + sparse.tril(lower, -1).T
+
+    return whole if callable(hessian) else hessian
+
+
 def _bounds(given: Any, n: int) -> Any:
     """One pair may stand for all, and None or NaN for no bound."""
     if given is None:
@@ -109,6 +121,7 @@ def _constraint(given: Any) -> Any:
         raise unknown("type of constraint", kind, _UPPER_LIMITS)
     extra = given.get("args", ()), given.get("kwargs")
     fun, jac, hess = (_with(given.get(it), *extra) for it in ("fun", "jac", "hess"))
+    hess = _mirrored(hess)
     if jac is True:
         whole = fun
         both = lru_cache(1)(lambda point: whole(np.frombuffer(point).copy()))

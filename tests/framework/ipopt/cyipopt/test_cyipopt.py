@@ -159,6 +159,14 @@ def test_minimize_ipopt(cyipopt, constraint):
     assert (*found.x, *found.info["mult_g"]) == pytest.approx([1.5, 0.5, -3.5], abs=1e-5)
 
 
+def test_minimize_ipopt_reads_only_the_lower_triangle(cyipopt):
+    model = Nearest()
+    found = cyipopt.minimize_ipopt(
+        model.objective, [3, 1], jac=model.gradient, hess=lambda x: np.array([[2, 0], [1, 2]])
+    )
+    assert (found.nit, *found.x) == pytest.approx([1, 0, 0], abs=1e-8)
+
+
 def test_a_package_that_is_already_imported_is_changed_and_restored(monkeypatch):
     real = types.ModuleType("cyipopt")
     real.Problem = real.minimize_ipopt = "theirs"
