@@ -46,9 +46,8 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
                 if "CORPUS" not in command:  # the benchmark problems are not part of the project
                     assert main(shlex.split(command, comments=True)) == 0
         elif language == "text":
-            assert all(
-                line.strip() in printed for line in block.splitlines() if line.strip() != "..."
-            )
+            for line in block.splitlines():
+                assert line.strip() == "..." or line.strip() in printed
         printed = capsys.readouterr().out
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()

@@ -27,6 +27,8 @@ _FEW_UNDECIDED = 4  # each costs a few factorizations
 _FILTERS = threading.Lock()  # overlapping changes of the warning filters would outlast both
 _MOST_DENSE = 5000  # unknowns
 _TIME_LIMITS = dict.fromkeys(("clarabel", "daqp", "highs", "osqp", "qpalm"), "time_limit")
+# These first-order methods stop at three or four digits by default, too few to show the active set.
+_ACCURACIES = dict.fromkeys(("osqp", "scs"), 1e-8)
 
 
 @frozen
@@ -97,6 +99,8 @@ class QPSolvers:
         options: dict[str, Any] = {}
         if self.solver == "highs":  # its active set method can cycle, and has no limit of its own
             options["qp_iteration_limit"] = 1000 + 10 * convex.size
+        if self.solver in _ACCURACIES:
+            options["eps_abs"] = options["eps_rel"] = _ACCURACIES[self.solver]
         if self.solver in _TIME_LIMITS and math.isfinite(seconds := context.time_left):
             options[_TIME_LIMITS[self.solver]] = max(seconds, 1e-3)
         try:

@@ -46,17 +46,19 @@ def test_values_and_duals_are_ipopts_also_after_changes(is_scaled):
 
 @pytest.mark.parametrize("is_scaled", [False, True])
 def test_to_function_and_its_derivative(is_scaled):
-    found = []
-    for inside in (True, False):
-        opti, target, wanted = disc(inside, is_scaled)
-        function = opti.to_function("F", [target], [wanted], ["target"], ["wanted"])
-        del opti
-        gc.collect()
-        found.append(function(target=[6, 9])["wanted"].full())
-        if inside:  # x = √(t₀/3)·t/|t|, which along t grows as a square root
-            slopes = function.jacobian()([6, 9], 0).full()[:2] @ [6, 9]
-            assert slopes == pytest.approx(found[0][:2, 0] / 2, abs=1e-6)
-    assert found[0] == pytest.approx(found[1], abs=1e-5)
+    opti, target, wanted = disc(False, is_scaled)
+    opti.set_value(target, [6, 9])
+    by_ipopt = opti.solve().value(wanted)  # CasADi's own `to_function` does not undo the scaling
+
+    opti, target, wanted = disc(True, is_scaled)
+    function = opti.to_function("F", [target], [wanted], ["target"], ["wanted"])
+    del opti
+    gc.collect()
+    found = function(target=[6, 9])["wanted"].full().ravel()
+    assert found == pytest.approx(by_ipopt, abs=1e-5)
+    # x = √(t₀/3)·t/|t|, which along t grows as a square root.
+    slopes = function.jacobian()([6, 9], 0).full()[:2] @ [6, 9]
+    assert slopes == pytest.approx(found[:2] / 2, abs=1e-6)
 
 
 def test_a_failure_raises_and_leaves_its_point():
