@@ -133,7 +133,7 @@ def test_a_variable_that_only_a_rounded_term_depends_on_is_not_overlooked():
 
 def test_noise_that_drowns_the_slopes_is_no_success():
     found = minimize(lambda x: bowl(x) + 3 * np.sin(1e9 * (x @ [1, 1.7])), [1.5, 2.5])
-    assert not found.success
+    assert found.message.startswith("stalled")
 
 
 def test_a_tol_beyond_the_differences_succeeds_and_says_what_was_confirmed():

@@ -65,7 +65,7 @@ def test_a_lying_error_bound_earns_no_success():
         def measure(self, iterate):
             return 0.0
 
-    assert not solve(PARABOLA, error_bound=Zero(), algorithm=Scripted(0.1)).success
+    assert solve(PARABOLA, error_bound=Zero(), algorithm=Scripted(0.1)).status == "stalled"
     result = solve(problem := hs71(), error_bound=Zero())
     assert result.success == (kkt_error(problem, result) <= 1e-8)
 

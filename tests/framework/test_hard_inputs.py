@@ -245,9 +245,9 @@ def test_a_function_that_computes_in_single_precision(way):
 def test_differences_say_so_and_do_not_overclaim():
     assert "finite differences" in solve(Problem(lambda x: 1e3 + rosenbrock(x), [0, 0])).message
     drowned = solve(Problem(lambda x: 1e13 + to(1)(x), [1.1]))
-    assert not drowned.success
+    assert drowned.status == "stalled"
     assert "derivatives are only good to" in drowned.message
-    assert not solve(Problem(lambda x: 1e3 + rosenbrock(x), [0, 0]), tol=1e-14).success
+    assert solve(Problem(lambda x: 1e3 + rosenbrock(x), [0, 0]), tol=1e-14).status == "stalled"
 
 
 def test_a_differenced_hessian_stays_sparse_on_a_large_problem():

@@ -77,7 +77,8 @@ def test_a_far_row_may_keep_a_multiplier_as_small_as_the_tolerance():
 def test_the_runs_scaling_has_no_say(scaling):
     """Both slopes are below tol, and only the second point is further than that from 1."""
     assert judged(lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-10], None, scaling).success
-    assert not judged(lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-7], None, scaling).success
+    near = judged(lambda x: 1e-3 * (x[0] - 1) ** 2, [1 + 5e-7], None, scaling)
+    assert near.status == "iteration_limit"
 
 
 @pytest.mark.parametrize("row", [1e-12, 1e-20])

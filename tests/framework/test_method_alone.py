@@ -54,7 +54,8 @@ def test_restarts_makes_one_attempt():
             yield from ()
 
     with pytest.warns(ComponentWarning):
-        assert not solve(hs71(), "ssqp", globalization=(hook := Stuck()), assisted=False).success
+        result = solve(hs71(), "ssqp", globalization=(hook := Stuck()), assisted=False)
+        assert result.status == "stalled"
     assert hook.calls == 1
 
 

@@ -46,7 +46,7 @@ def test_the_scaling_the_limits_and_the_counts_carry_over(source):
     assert (last.modified.form.factor == start.form.factor).all()
     assert last.modified.form.objective_scale == start.form.objective_scale
     assert last.iterate.user_multipliers[0] == pytest.approx([3e13])
-    assert not result.success
+    assert result.status == "iteration_limit"
     assert result.usage["algorithm"].components["endgame"].calls == 1
     assert result.usage["subproblem"].calls > 0
     assert solve(far_from_one(), "ssqp", algorithm=algorithm, max_iterations=1).iterations == 1

@@ -67,7 +67,8 @@ def test_a_fit_to_raw_abscissas_reaches_its_least(origin, degree, given):
 def test_no_fit_is_optimal_above_its_least_nor_has_a_kink(seed, digits, degree, given):
     problem, least, _ = fit(seed, round(10 ** min(digits, 11 / degree)), degree, given)
     result = solve(problem, max_iterations=300)
-    assert not result.success or result.objective <= 1.01 * least
+    assert result.status in ("optimal", "stalled")  # the second, where rounding hides the answer
+    assert result.status == "stalled" or result.objective <= 1.01 * least
     assert "kink" not in result.message
 
 
@@ -145,7 +146,7 @@ def test_large_data_excuse_no_contradiction():
 
 def test_a_true_kink_is_still_named():
     found = minimize(lambda x: 100 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1])
-    assert not found.success
+    assert found.message.startswith("stalled")
     assert "kink" in found.message
 
 

@@ -73,7 +73,7 @@ def test_usage_counts_calls_and_failures_everywhere(capsys):
 
 def test_a_failed_backend_is_not_replaced(broken_qpsolvers):
     with pytest.warns(ComponentWarning, match="qp=daqp failed in each of its"):
-        assert not solve(hs71(), "ssqpa", qp="daqp").success
+        assert solve(hs71(), "ssqpa", qp="daqp").status == "stalled"
     for backend in ("daqp", Fallback("daqp")):
         with pytest.raises(testing.ConformanceError, match="finds no solution"):
             testing.check_qp(backend)

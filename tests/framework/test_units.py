@@ -56,8 +56,9 @@ def test_no_units_make_a_wrong_point_optimal(known, data, scaling):
     other = rescaled(problem, units, rows, factor)
     x, y = units * known.start(1e-3).x, factor * known.multipliers / rows
     if abs(x / units - known.solution).max() > 1e-4:
-        assert not solve(other, x0=x, multipliers=y, max_iterations=0, scaling=scaling).success
-        assert not polish(other, x, y, tol=1e-8, max_iterations=0, scaling=scaling).success
+        unmoved = {"max_iterations": 0, "scaling": scaling}
+        assert solve(other, x0=x, multipliers=y, **unmoved).status == "iteration_limit"
+        assert polish(other, x, y, tol=1e-8, **unmoved).status in ("iteration_limit", "stalled")
         assert not check_optimality(other, x, y)
 
 
@@ -189,18 +190,24 @@ def test_units_are_revised_when_the_start_hides_them():
 def test_a_variable_near_a_million_does_not_pass_untouched():
     problem = from_numpy(lambda x: (x[0] / 1e9 - 2) ** 2 + (x[1] - 1) ** 2, [1e9, 1])
     for scaling in (True, False):
-        assert not solve(problem, max_iterations=0, scaling=scaling).success
+        assert solve(problem, max_iterations=0, scaling=scaling).status == "iteration_limit"
         assert solve(problem, scaling=scaling).x == pytest.approx([2e9, 1])
 
 
 @pytest.mark.parametrize("scaling", [True, False])
-@pytest.mark.parametrize("row", [lambda x: x[0] * x[1], lambda x: x[0] + x[1]], ids=["xy", "x+y"])
-def test_a_tiny_equation_is_not_met_by_zeros(row, scaling):
+@pytest.mark.parametrize(
+    ("row", "status"),
+    [(lambda x: x[0] * x[1], "stalled"), (lambda x: x[0] + x[1], "optimal")],
+    ids=["xy", "x+y"],
+)
+def test_a_tiny_equation_is_not_met_by_zeros(row, status, scaling):
+    """From 0 a Newton step solves the sum. The product has no slope there."""
     problem = from_numpy(
         lambda x: 0.0, [1, 1], constraints=lambda x: row(x) - 1e-14, constraint_lower=0, lower=0
     )
     misled = solve(problem, algorithm=Scripted([0, 0]), scaling=scaling)
-    assert not misled.success or row(misled.x) == pytest.approx(1e-14, rel=1e-6, abs=0)
+    assert misled.status == status
+    assert status == "stalled" or row(misled.x) == pytest.approx(1e-14, rel=1e-6, abs=0)
     assert not check_optimality(problem, [0, 0])
     result = solve(problem, scaling=scaling)
     assert result.success
@@ -218,7 +225,7 @@ def test_a_revised_scaling_excuses_no_slope_at_a_point_that_has_run_away():
 
     problem = from_numpy(lambda v: (v[0] - v[1]) ** 4, [1, 2])
     result = solve(problem, algorithm=RunsAway())
-    assert not result.success
+    assert result.status == "stalled"
     assert result.objective == 1
 
 
@@ -263,4 +270,4 @@ def test_rounding_does_not_excuse_a_point_that_has_run_away():
         jacobian=lambda x: [[1, -1], [1, -1]],
         constraint_lower=0,
     )
-    assert not solve(problem, algorithm=Scripted([1e15 + 1.5, 1e15])).success
+    assert solve(problem, algorithm=Scripted([1e15 + 1.5, 1e15])).status == "stalled"

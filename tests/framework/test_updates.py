@@ -91,7 +91,7 @@ def test_bad_updates(problem, changes, message):
 
 
 def test_long_reading_is_announced_and_counts_against_the_time_limit(monkeypatch, capsys):
-    monkeypatch.setattr(timed, "_PATIENCE", 0.01)
+    monkeypatch.setattr(timed, "_NOTICE_SECONDS", 0.01)
     monkeypatch.setattr(timed, "read_nl", lambda *_, **__: time.sleep(0.3))
     assert timed.read_timed(WORKSHOP, 0, 0.2)[1] == 0
     assert "reading workshop.nl" in capsys.readouterr().err

@@ -33,8 +33,9 @@ DERIVATIVES = pytest.mark.parametrize("derivatives", ["all", "first", "none"])
 def test_no_verdict_is_false_and_the_check_agrees(derivatives, data):
     known = data.draw(known_optima(derivatives=derivatives))
     result = solve(known.problem, max_iterations=200)
-    assert result.status not in ("infeasible", "unbounded")
-    assert not result.success or known.gap(result.x) < 1e-3
+    if derivatives != "none" or result.status not in ("stalled", "iteration_limit"):
+        assert result.status == "optimal"
+        assert known.gap(result.x) < 1e-3
     assert check_optimality(known.problem, result).is_optimal == result.success
 
 
@@ -194,7 +195,7 @@ def test_the_points_of_another_problem_are_judged_in_the_users():
     problem = from_numpy(lambda x: x[0], [3.0], constraints=lambda x: 1 - x)
     for scaling in (True, Scaling(4.0)):
         result = solve(problem, algorithm=Relaxing(), scaling=scaling)
-        assert not result.success or result.x == pytest.approx([1])
+        assert result.status == "stalled"  # at the relaxed problem's solution
     with pytest.raises(InputError, match="another problem, with 4 variables"):
         solve(problem, algorithm=Larger())
 
@@ -248,14 +249,15 @@ def test_a_contradiction_is_not_lost_in_the_rounding_far_out(make, gap):
 def test_a_pole_or_a_slow_fall_gives_no_false_verdict(objective, keywords):
     """Only the third has a minimum, at 0; and the last is bounded below."""
     result = solve(from_numpy(objective, [1.0], **keywords), max_iterations=150)
-    assert result.status != "unbounded"
-    assert not result.success or result.objective == pytest.approx(np.log(1e-12), abs=0.01)
+    if result.status != "iteration_limit":
+        assert result.status == "optimal"
+        assert result.objective == pytest.approx(np.log(1e-12), abs=0.01)
 
 
 @pytest.mark.parametrize("start", [[-1.2, 1], [2, 2], [0, 0], [3, -1]])
 def test_differences_across_a_kink_confirm_nothing(start):
     found = minimize(lambda x: 100 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, start)
-    assert not found.success or found.x == pytest.approx([1, 1], abs=1e-3)
+    assert found.message.startswith("stalled")
 
 
 @pytest.mark.parametrize("make", [from_numpy, Problem])
