@@ -44,7 +44,9 @@ def write_mathml(translator, node):
     """Browsers render MathML themselves, so the site needs no script from elsewhere."""
     is_displayed = isinstance(node, nodes.math_block)
     formula = tex2mathml(node.astext(), as_block=is_displayed)
-    translator.body.append(f'<div class="math-wrapper">{formula}</div>' if is_displayed else formula)
+    translator.body.append(
+        f'<div class="math-wrapper">{formula}</div>' if is_displayed else formula
+    )
     raise nodes.SkipNode
 
 

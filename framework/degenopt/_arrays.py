@@ -15,7 +15,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Vector | sparse.csr_array
 
 EPSILON = float(np.finfo(float).eps)
-_SHORT = 128  # entries, up to which one call of LAPACK is faster than two of NumPy
+_SHORT_VECTOR = 128  # entries, up to which one call of LAPACK is faster than two of NumPy
 
 
 def is_small(variables: int, constraints: int) -> bool:
@@ -25,7 +25,7 @@ def is_small(variables: int, constraints: int) -> bool:
 
 def largest(vector: Vector) -> float:
     """The maximum norm: zero for an empty vector, NaN if an entry is NaN."""
-    if vector.size <= _SHORT:
+    if vector.size <= _SHORT_VECTOR:
         return dlange("M", vector)  # type: ignore[no-any-return]
     sizes = np.abs(vector)
     return float(sizes.item(sizes.argmax()))

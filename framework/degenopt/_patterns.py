@@ -19,13 +19,14 @@ from degenopt._lazy import once
 CONSTANT = -1
 """The source of an entry that is the same at every point."""
 _FLOAT = np.dtype(float)
-_MANY = 100_000  # indices, from which half the memory is worth the cast that NumPy's indexing needs
+# Indices, from which half the memory is worth the cast that NumPy's indexing needs.
+_MANY_INDICES = 100_000
 
 
 def _narrowed(*arrays: Indices) -> tuple[Indices, ...]:
     """Index arrays of one type, as the kernels need them: 32 bits if they are long and fit."""
     kind: type = np.intp
-    if arrays[-1].size > _MANY and max(it.max() for it in arrays) < 2**31 - 1:
+    if arrays[-1].size > _MANY_INDICES and max(it.max() for it in arrays) < 2**31 - 1:
         kind = np.int32
     return tuple([it.astype(kind, copy=False) for it in arrays])
 
@@ -234,7 +235,7 @@ class AffineMap:
     def __init__(
         self, constant: Vector, targets: Indices, sources: Indices, factors: Vector
     ) -> None:
-        if targets.size > _MANY or targets.dtype != sources.dtype:
+        if targets.size > _MANY_INDICES or targets.dtype != sources.dtype:
             targets, sources = _narrowed(targets, sources)
         self._constant, self._entries = constant, (targets.size, targets, sources, factors)
 
@@ -270,7 +271,7 @@ class Assembly:
         factors: Vector,
     ) -> None:
         self.shape, self.is_dense = shape, is_dense
-        if rows.size > _MANY:
+        if rows.size > _MANY_INDICES:
             rows, columns, sources = _narrowed(rows, columns, sources)
         self.rows, self.columns, self.sources, self.factors = rows, columns, sources, factors
 

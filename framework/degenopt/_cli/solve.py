@@ -12,7 +12,7 @@ from degenopt._nl.timed import read_timed
 from degenopt._run.result import Result
 from degenopt._solve import solve
 
-_SHOWN = 10  # variables whose values the summary prints
+_SHOWN_VARIABLES = 10  # variables whose values the summary prints
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -75,9 +75,9 @@ def run(options: Namespace) -> int:
     if options.quiet:
         print(summary(result))
     print()
-    shown = problem.variable_names[:_SHOWN]
+    shown = problem.variable_names[:_SHOWN_VARIABLES]
     for name, value in zip(shown, result.x, strict=False):
         print(f"  {name:<{max(map(len, shown))}} = {value:.10g}")
-    if problem.n > _SHOWN:
-        print(f"  and {problem.n - _SHOWN} more variables; --json prints them all")
+    if problem.n > _SHOWN_VARIABLES:
+        print(f"  and {problem.n - _SHOWN_VARIABLES} more variables; --json prints them all")
     return int(not result.success)

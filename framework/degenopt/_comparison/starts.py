@@ -7,7 +7,8 @@ import numpy as np
 from degenopt._arrays import Vector
 from degenopt._model.problem import Problem, inside
 
-_SPREAD = 0.5  # without a radius, the deviation of each variable, relative to max(1, |x₀|)
+# Without a radius, the deviation of each variable, relative to max(1, |x₀|).
+_DEFAULT_DEVIATION = 0.5
 
 
 class Center(NamedTuple):
@@ -33,7 +34,7 @@ class Starts(NamedTuple):
         rng, x0 = np.random.default_rng([self.seed, number]), problem.x0
         center = center or Center(x0, np.zeros(problem.m))
         if self.radius is None:
-            x = x0 + _SPREAD * np.maximum(1.0, np.abs(x0)) * rng.normal(size=problem.n)
+            x = x0 + _DEFAULT_DEVIATION * np.maximum(1.0, np.abs(x0)) * rng.normal(size=problem.n)
         else:
             x = _uniform(rng, center.x, self.radius, problem.lower, problem.upper)
         if self.dual_radius is None:

@@ -23,7 +23,7 @@ SOLVED = 1e-6  # a KKT error that few applications would mind
 SHARP = 1e-9  # one that also bounds the distance to a weakly active constraint
 FALSE = 1e-4  # one at which a claim of success is wrong
 _TIGHT_TOL = 1e-11  # of the second run, which gives each solver its chance to be sharp
-_LONG = 1.0  # seconds, beside which a first run's imports are not worth a second run
+_LONG_SECONDS = 1.0  # seconds, beside which a first run's imports are not worth a second run
 T = TypeVar("T")
 
 
@@ -100,7 +100,7 @@ class Trial:
                 "phases": answer.phases,
                 "usage": answer.usage,
             }
-            if seconds + reading > _LONG:
+            if seconds + reading > _LONG_SECONDS:
                 break
         may_sharpen = self.tol > _TIGHT_TOL and self.derivatives != "none"
         if sharp_error > SHARP and error <= FALSE and may_sharpen:

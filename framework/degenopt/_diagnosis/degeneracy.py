@@ -31,7 +31,7 @@ _FAILURES = {
     "unique_multipliers": "the multipliers are not unique",
     "second_order": "the second-order condition fails",
 }
-_DOUBTS = {
+_UNDECIDED_WORDING = {
     "licq": "whether the active gradients are independent",
     "mfcq": "whether MFCQ holds",
     "unique_multipliers": "whether the multipliers are unique",
@@ -85,10 +85,12 @@ class Degeneracy:
         failures += [f"{counted(len(self._biactive), 'pair')} with both sides zero"] * bool(
             self._biactive
         )
-        doubts = [_DOUBTS[it.condition] for it in self._relevant if it.verdict is None]
+        undecided = [
+            _UNDECIDED_WORDING[it.condition] for it in self._relevant if it.verdict is None
+        ]
         sentences = [
             f"{word}: {'; '.join(parts)}."
-            for word, parts in (("Degenerate", failures), ("Undecided", doubts))
+            for word, parts in (("Degenerate", failures), ("Undecided", undecided))
             if parts
         ]
         return " ".join(sentences) or "No degeneracy was found."

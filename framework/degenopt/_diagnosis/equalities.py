@@ -11,7 +11,8 @@ from degenopt._local.gradients import gradients_at
 from degenopt._local.refine import Measured
 from degenopt._model.problem import Problem
 
-_NEARLY = 1e-4  # data are seldom known to more digits than would make such a set dependent
+# Data are seldom known to more digits than would make such a set dependent.
+_NEARLY_DEPENDENT = 1e-4
 
 
 class Equalities:
@@ -40,7 +41,8 @@ class Equalities:
         self._unconfirmed = [self._named(rows) for rows in exact.unconfirmed]
         self.dependent = [self._named(it.rows) for it in self._found]
         near = sorted(
-            gradients.dependence(is_defined, _NEARLY).combinations, key=lambda it: it.misfit
+            gradients.dependence(is_defined, _NEARLY_DEPENDENT).combinations,
+            key=lambda it: it.misfit,
         )
         is_known = np.diff(sparse.csr_array(exact.basis(form.equalities)).indptr) > 0
         self.nearly_dependent = [

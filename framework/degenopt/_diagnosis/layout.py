@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from degenopt._diagnosis.tables import Section, Table, more
 
-_WIDTH = 96  # of the report, in characters
+_REPORT_WIDTH = 96  # of the report, in characters
 _INDENT = "    "  # of a section's parts
 
 
@@ -39,7 +39,7 @@ def _printable(text: str) -> str:
 def _wrapped(text: str, first: str, others: str) -> str:
     return textwrap.fill(
         _printable(text),
-        _WIDTH,
+        _REPORT_WIDTH,
         initial_indent=first,
         subsequent_indent=others,
         break_on_hyphens=False,

@@ -21,7 +21,7 @@ from degenopt._model.problem import Problem
 
 T = TypeVar("T")
 
-_FILLED = 0.1  # the share of nonzero entries from which dense products are faster
+_DENSE_PRODUCT_FILL = 0.1  # the share of nonzero entries from which dense products are faster
 
 
 class Level(NamedTuple):
@@ -81,7 +81,9 @@ def _with_columns(matrix: Vector, columns: list[int], count: int) -> sparse.csr_
 
 def _stored(matrix: Matrix) -> Matrix:
     """Dense or sparse, as suits its share of nonzero entries."""
-    is_filled = np.count_nonzero(entries(matrix)) >= _FILLED * matrix.shape[0] * matrix.shape[1]
+    is_filled = (
+        np.count_nonzero(entries(matrix)) >= _DENSE_PRODUCT_FILL * matrix.shape[0] * matrix.shape[1]
+    )
     return dense(matrix) if is_filled else sparse.csr_array(matrix)
 
 

@@ -33,7 +33,7 @@ def order(applications: int) -> Literal["C", "F"]:
     return "C" if applications > _FEW_APPLICATIONS else "F"
 
 
-class Derivative:
+class SparseDerivative:
     """The Jacobian; or one triangle of the Hessian of the results' sum, with weights as last input.
 
     Attributes

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from degenopt._arrays import Indices, Mask, Vector, is_small, largest
-from degenopt._expressions.derivatives import Derivative, order, runner
+from degenopt._expressions.derivatives import SparseDerivative, order, runner
 from degenopt._expressions.graphs import Stages, as_written, fresh_symbols, simplifying
 from degenopt._lazy import shallow_copy
 from degenopt._model.oracle import Derivatives
@@ -171,7 +171,7 @@ class Separable:
         calls: list[_Call] = []
         entries = list(self._linear_slopes()) if degree == 1 else [_NO_ENTRIES]
         for block in self._blocks:
-            derivative = Derivative(block.function, degree, block.applications)
+            derivative = SparseDerivative(block.function, degree, block.applications)
             is_objective = (block.rows == m).all(axis=1)  # whose weight is always 1
             has_constants = not self._is_split or (degree == 2 and is_objective.all())
             is_constant = yield from derivative.formed(is_objective if has_constants else None)
@@ -226,7 +226,7 @@ class Separable:
 _NO_ENTRIES: tuple[Vector, ...] = (*np.zeros((3, 0), np.intp), np.zeros(0))
 
 
-def _call(block: Block, run: Any, part: slice, derivative: Derivative | None = None) -> _Call:
+def _call(block: Block, run: Any, part: slice, derivative: SparseDerivative | None = None) -> _Call:
     indices, rows, factors = (
         it.ravel(block.order) for it in (block.indices, block.rows, block.factors)
     )
@@ -238,7 +238,9 @@ def _for_each(block: Block, of_one: Vector) -> Vector:
     return np.asarray(of_one[:, None].repeat(block.applications, 1).ravel(block.order))
 
 
-def _places(block: Block, found: Derivative, degree: int) -> tuple[Indices, Indices, Vector, Mask]:
+def _places(
+    block: Block, found: SparseDerivative, degree: int
+) -> tuple[Indices, Indices, Vector, Mask]:
     """The row, column and factor of each entry, and whether it stands for its mirror image too.
 
     Two symbols may stand for one variable. Their entry then lands on the diagonal, twice.

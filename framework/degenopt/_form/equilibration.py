@@ -18,9 +18,10 @@ _WEIGHT_OF_RANGE = 0.5  # bounds are often generous
 _WEIGHT_OF_CONSTANT = 0.5  # a row's constant scales only that row
 _WEIGHT_OF_CURVATURE = 0.5  # it depends on multipliers that are not yet known
 _DOUBTFUL = 1e-3  # as much as the presumption that the user's own unit is right
-_NOISE = 1e-9  # a difference this small beside its terms is a zero
+_CANCELLED_DIFFERENCE = 1e-9  # a difference this small beside its terms is a zero
 _TRACE = 1e-6  # a variable with a smaller share in every function holds a trace amount
-_RESIDUE = 1e-14  # a value this small, with terms as small, is what a solver has left of a zero
+# A value this small, with terms as small, is what a solver has left of a zero.
+_SOLVER_RESIDUE = 1e-14
 _BLUR = 1e-5  # about the error of a forward difference, where the value or the curvature is 1,000
 _OUTLIER = 2.0  # in bits: a misfit beyond this counts by its size, and no longer by its square
 _MATTERS = 2.0  # in bits: a term this far below the largest in its function still counts
@@ -118,13 +119,13 @@ def _evidence(iterate: Iterate, stated: Vector) -> tuple[list[_Numbers], Mask]:
     constants = evaluation.values[:m] - np.where(np.isfinite(upper), upper, lower)
     constants -= totals(rows, terms, m)
     sizes = totals(rows, np.abs(terms), m)
-    constants[np.abs(constants) < _NOISE * sizes] = 0.0
+    constants[np.abs(constants) < _CANCELLED_DIFFERENCE * sizes] = 0.0
 
     # A value is no magnitude if it is a trace amount, or a bound that keeps a logarithm defined.
     own = np.abs(gradient * x) + totals(first, np.abs(curvatures * x[first] * x[second]), n)
     shares = totals(columns, np.abs(terms) / (sizes + np.abs(constants) + 1e-300)[rows], n)
     is_trace = shares + own / (own.sum() + 1e-300) < _TRACE
-    is_trace |= np.abs(x) + totals(columns, np.abs(terms), n) + own < _RESIDUE
+    is_trace |= np.abs(x) + totals(columns, np.abs(terms), n) + own < _SOLVER_RESIDUE
     below, above = x - problem.lower, problem.upper - x
     is_parked = (x != 0) & (is_trace | (x != stated) | (np.minimum(below, above) <= 0))
     is_parked &= below + above > 0

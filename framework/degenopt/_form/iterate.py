@@ -19,9 +19,9 @@ _NO_GAIN = 1e-3  # the share of the violation that a move may remove at an infea
 _CANCELLED_SHARE = 1e-12  # of a sum's terms, below which its sign says nothing
 _PARALLEL = 0.99  # the cosine from which the multipliers count as a multiple of the violations
 _SAME_POINT = 1e-15  # a relative distance that is rounding error
-_VANISHING = 1e-50  # a factor on φ below any rounding error, whose inverse overflows nothing
-_PROBE = 1e-3  # a relative move that shows curvature
-_ELSEWHERE = 0.1  # one that shows whether a function varies at all
+_VANISHING_FACTOR = 1e-50  # a factor on φ below any rounding error, whose inverse overflows nothing
+SLOPE_PROBE = 1e-3  # the relative move over which the change of a slope is measured
+_VARIATION_PROBE = 0.1  # one that shows whether a function varies at all
 # What does not depend on λ.
 _OF_Z = "objective", "values", "violation", "gradient", "jacobian", "transposed", "slope_size"
 
@@ -109,7 +109,7 @@ class Iterate:
         Its Hessian is that of λ·g; or 0, if the run's model has only learnt that of φ + λ·g.
         """
         ours = self.form
-        form = ours.rescaled(_VANISHING * abs(ours.objective_scale), ours.constraint_scales)
+        form = ours.rescaled(_VANISHING_FACTOR * abs(ours.objective_scale), ours.constraint_scales)
         if not ours.knows_curvature:
             form.hessian_source = HessianSource(lambda it: it.form.zero_hessian, False)
         return Iterate(form, self.stated, self.multipliers)
@@ -265,15 +265,17 @@ class Iterate:
         if total <= _CANCELLED_SHARE * stakes.sum():
             return False
         # Where a gradient vanishes, as that of x² + 1 does, its curvature limits the move.
-        there = self.moved(self.nudged(_PROBE), self.multipliers)
-        bends = np.nan_to_num(np.abs(there.transposed.dot(weights) - slopes)) / _PROBE
+        there = self.moved(self.nudged(SLOPE_PROBE), self.multipliers)
+        curvatures = np.nan_to_num(np.abs(there.transposed.dot(weights) - slopes)) / SLOPE_PROBE
         sizes = magnitudes(self.transposed)
-        return holds_within((sizes > 0).dot(stakes) / (sizes.dot(np.abs(weights)) + bends + 1e-300))
+        return holds_within(
+            (sizes > 0).dot(stakes) / (sizes.dot(np.abs(weights)) + curvatures + 1e-300)
+        )
 
 
 def is_level(problem: Problem, at: Evaluation) -> bool:
     """Whether the objective has the same value at a generic point."""
-    return problem.objective(nudged(problem, at.x, _ELSEWHERE)) == at.objective
+    return problem.objective(nudged(problem, at.x, _VARIATION_PROBE)) == at.objective
 
 
 def forget_derivatives(iterate: Iterate) -> None:

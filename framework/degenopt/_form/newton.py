@@ -18,7 +18,7 @@ _FIRST_SHIFT = 1e-4
 _LEAST_SHIFT = 1e-20  # their δ_w^min
 _MOST_SHIFT = 1e30  # δ_w^max, at which the search gives up
 _FIRST_GROWTH = 100  # κ̄_w⁺, while no shift has been needed
-_GROWTH = 8  # κ_w⁺
+_SHIFT_GROWTH = 8  # κ_w⁺
 _HUGE_CURVATURE = 1e3  # in a scaled problem; so much for all variables would stop the search
 _LEAST_SHARE = 1e-6  # for a variable without curvature, which may need some too
 
@@ -110,7 +110,7 @@ def _growing_shifts(last: float, least: float) -> Iterator[float]:
     shift = max(last / 3 if last else _FIRST_SHIFT, 4 * least, _LEAST_SHIFT)
     while shift < _MOST_SHIFT:
         yield shift
-        shift *= _GROWTH if last else _FIRST_GROWTH
+        shift *= _SHIFT_GROWTH if last else _FIRST_GROWTH
 
 
 def _shares_of_a_shift(iterate: Iterate) -> Vector | None:

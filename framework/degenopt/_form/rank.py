@@ -10,10 +10,10 @@ _DEPENDENT_SINGULAR_VALUE = 1e-11  # below it, rows of size 1 count as dependent
 _SURVIVING = 1e-11  # what is left of a random weight in a row that is dependent
 _SOLID = 0.1  # an entry that is a safe pivot in such rows
 _FILTERINGS = 4  # of those weights, each by δ²/σ²
-_LONG = 20  # entries in the average row, and
+_LONG_ROW = 20  # entries in the average row, and
 _WIDE = 4  # variables for each row, from which a matrix counts as wide
 _LEAST_SQUARED_DAMPING = 1e-14  # beside AAᵀ
-_CORRECTIONS = 2  # repeating the solve removes the effect of its damping
+_REFINEMENT_STEPS = 2  # repeating the solve removes the effect of its damping
 
 
 def nearly_dependent_rows(matrix: Matrix, tolerance: float) -> Mask:
@@ -44,7 +44,7 @@ def shortest_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
         singles = Singles(matrix)
         move[singles.columns] = changes[singles.rows] / singles.entries
         damped = _Damped(singles.rest, _DEPENDENT_SINGULAR_VALUE)
-        for _ in range(_CORRECTIONS):
+        for _ in range(_REFINEMENT_STEPS):
             move += damped.solve((changes - matrix @ move)[singles.others])[0]
     return move
 
@@ -80,7 +80,7 @@ class _Damped:
 
     def __init__(self, matrix: sparse.csr_array, damping: float) -> None:
         (rows, columns), self._matrix = matrix.shape, matrix
-        self._is_wide = matrix.nnz > _LONG * rows and columns > _WIDE * rows
+        self._is_wide = matrix.nnz > _LONG_ROW * rows and columns > _WIDE * rows
         if self._is_wide:
             squares = matrix @ matrix.T
             self._damping = max(damping**2, _LEAST_SQUARED_DAMPING * largest(squares.data))

@@ -22,7 +22,7 @@ from degenopt._errors import InputError
 from degenopt._model.lifted import Lifted
 from degenopt._model.problem import Problem, nudged
 
-_SAME = 1e-8  # a relative difference between two writings of one derivative
+_SAME_DERIVATIVE = 1e-8  # a relative difference between two writings of one derivative
 
 
 def data_of(model: Any, chosen: Any) -> list[Any]:
@@ -131,7 +131,9 @@ class Lifting:
         difference = np.nan_to_num(
             (sparse.csr_array(theirs)[:, : problem.n] - ours).data, posinf=0, neginf=0
         )
-        if largest(difference) > _SAME * largest(np.nan_to_num(ours.data, posinf=0, neginf=0)):
+        if largest(difference) > _SAME_DERIVATIVE * largest(
+            np.nan_to_num(ours.data, posinf=0, neginf=0)
+        ):
             raise InputError("the Pyomo model has changed since from_pyomo read it; read it again")
 
 
@@ -156,7 +158,7 @@ def _lost_constraints(model: Any, written: set[str]) -> Iterator[Any]:
     """Those that the writer has dropped as constant, but that the data can bring into play."""
     for row in model.component_data_objects(pyo.Constraint, active=True):
         if row.name not in written and (
-            any(True for _ in _free_in(row.expr)) or row.slack() <= _SAME
+            any(True for _ in _free_in(row.expr)) or row.slack() <= _SAME_DERIVATIVE
         ):
             yield row
 

@@ -25,7 +25,7 @@ _IGNORED = """accuracy adaptive barrier_tol c1 c2 catol direc eta f_target facto
     xtol""".split()
 
 
-class Options(NamedTuple):
+class ScipyOptions(NamedTuple):
     keywords: dict[str, Any]
     """For `solve`."""
     step: Vector | None
@@ -34,7 +34,7 @@ class Options(NamedTuple):
     workers: int | Callable[..., Iterable[Any]]
 
 
-def sorted_out(options: dict[str, Any], hess: Any, size: int) -> Options:
+def sorted_out(options: dict[str, Any], hess: Any, size: int) -> ScipyOptions:
     keywords: dict[str, Any] = {}
     for name, value in options.items():
         if name in _IGNORED:
@@ -57,7 +57,7 @@ def sorted_out(options: dict[str, Any], hess: Any, size: int) -> Options:
     is_count = isinstance(workers, int) and (workers > 0 or workers == -1)
     if not (callable(workers) or (is_count)):
         raise InputError(f"workers must be a map-like function, a count or -1; got {workers!r:.60}")
-    return Options(keywords, next(steps), next(steps), limit, workers)
+    return ScipyOptions(keywords, next(steps), next(steps), limit, workers)
 
 
 def _step(name: str, value: Any, size: int) -> Vector | None:

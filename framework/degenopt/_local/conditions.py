@@ -15,11 +15,11 @@ from degenopt._model.noise import DEVIATIONS, noise_bound
 from degenopt._model.problem import Problem, nudged
 from degenopt._patterns import split_off_gradient
 
-DEFAULT_TOL = 1e-8
+DEFAULT_TOL = 1e-8  # Ipopt's, so that results compare
 ULPS = 4.0  # by how many units in its last place a computed x may miss the nearest double
 _LEAST_ERROR = EPSILON / 4  # the mean error of one rounding: even a computed zero confirms no less
 _LEAST_TRACE = 1e-14  # a slack that is more than a step onto the bound can leave
-_NEGLIGIBLE = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
+_POSSIBLE_ZERO = 1e-3  # a value that may stand for a zero: x³ = 0 holds to 10⁻⁸ about there
 _AWAY_FROM_A_POLE = 0.1  # a share of the way back to the start; there slopes are the data's own
 
 
@@ -180,7 +180,7 @@ class Conditions:
         resolution = self.rounding[:m] + EPSILON * unit_changes
         allowed = limit * self.terms[:m] + move * unit_changes + self.rounding[:m]
         is_failing = self.violations[:m] > allowed
-        negligible = max(_NEGLIGIBLE, limit)
+        negligible = max(_POSSIBLE_ZERO, limit)
         for least in (negligible * max(1.0, largest(x)), negligible, tol):
             if is_failing.any():
                 values = self._elsewhere(x * (np.abs(x) > least)).values

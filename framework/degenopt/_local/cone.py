@@ -24,12 +24,12 @@ ZERO = 1e-7  # a slack, a multiplier or a rate that counts as none
 NO_SIDES = np.zeros((2, 0), np.intp)
 _LEAST_SHARE = 1e-3  # of the flat curvature: a shift that keeps a solve finite along it
 _SHIFTS = 24  # powers of 4 times the flat curvature, among which a convexifying shift is sought
-_STIFF = 1.0  # a shift that leaves no direction flat
+_STIFFENING_SHIFT = 1.0  # a shift that leaves no direction flat
 _TANGENT = 100.0  # times √softness: a direction that leaves a held row faster is not on its face
-_BLOCKED = 1e-3  # a rate against a loose row that further iterations will not remove
+_BLOCKING_RATE = 1e-3  # a rate against a loose row that further iterations will not remove
 _INVERSE_ITERATIONS = 3  # each gains a factor of 1,000 on a flat direction
 _MOST_INVERSE_ITERATIONS = 30  # for a negative one, whose larger shift separates less
-_NEW = 1e-4  # the share of a vector that must be left to count as a further direction
+_INDEPENDENT_SHARE = 1e-4  # the share of a vector that must be left to count as a further direction
 # The least curvature on a cone is NP-hard to find, so the search is cut off.
 _MOST_DENSE_FACES = 256
 _MOST_SPARSE_FACES = 32
@@ -130,8 +130,12 @@ class Cone:
         `longest`, the Hessian is shifted so much that corrections are about the shortest moves.
         """
         move = self._system.solve(np.zeros(self.here.x.size), -gaps)[0]
-        if largest(move) > longest and self._face is not None and np.max(self._shift) < _STIFF:
-            self.factorize(self._face, self._shift + _STIFF)
+        if (
+            largest(move) > longest
+            and self._face is not None
+            and np.max(self._shift) < _STIFFENING_SHIFT
+        ):
+            self.factorize(self._face, self._shift + _STIFFENING_SHIFT)
             return self.correction(gaps)
         return move
 
@@ -159,7 +163,7 @@ class Cone:
             size = largest(direction)
             if known is not None:
                 direction -= known.dot(direction).dot(known)
-            if not largest(direction) > _NEW * size:
+            if not largest(direction) > _INDEPENDENT_SHARE * size:
                 return None
             direction /= largest(direction)
             if count < _INVERSE_ITERATIONS:
@@ -169,7 +173,7 @@ class Cone:
                 return None
             curvature = direction.dot(here.hessian.dot(direction)) / direction.dot(flat * direction)
             of_loose = rates[self.loose > face]
-            is_blocked = of_loose.max(initial=0.0) > _BLOCKED < -of_loose.min(initial=0.0)
+            is_blocked = of_loose.max(initial=0.0) > _BLOCKING_RATE < -of_loose.min(initial=0.0)
             if not is_shifted or (curvature < -1 and is_blocked):  # it then only guides the search
                 break
         return Ray(direction, face, here.multipliers, curvature) if curvature <= 1 else None

@@ -15,7 +15,7 @@ from degenopt._arrays import Indices, Mask, Vector, column_sizes, row_sizes, sca
 from degenopt._local.elimination import Elimination
 
 RANK_TOLERANCE = 1e-7  # the share of its terms that a vanishing combination may leave
-_SWEEPS = 12  # each halves the logarithm of what a row or column is off by
+_EQUILIBRATION_SWEEPS = 12  # each halves the logarithm of what a row or column is off by
 _ELIMINATION_ROUNDS = 4  # each with the faint variables of the last one's failures magnified
 _FAINT_ENTRY = 1e-2  # in an equilibrated row: one that elimination may have overlooked
 _CARRIES = 0.1  # the share of a column's misfit from which a left-out row may be what is missing
@@ -45,7 +45,7 @@ class Dependence(NamedTuple):
 
 
 class Gradients:
-    """Rows of size about 1, and how far each entry is in doubt because the point is inexact.
+    """Rows of size about 1, and the uncertainty of each entry because the point is inexact.
 
     Attributes
     ----------
@@ -53,14 +53,14 @@ class Gradients:
         The rows, without the entries that may as well be zero.
     """
 
-    def __init__(self, matrix: sparse.csr_array, doubts: sparse.csr_array) -> None:
-        self._doubts = doubts
-        self.matrix = sparse.csr_array(matrix.multiply(abs(matrix) > doubts))
+    def __init__(self, matrix: sparse.csr_array, uncertainty: sparse.csr_array) -> None:
+        self._uncertainty = uncertainty
+        self.matrix = sparse.csr_array(matrix.multiply(abs(matrix) > uncertainty))
         self.matrix.eliminate_zeros()
 
     def without(self, columns: Mask) -> "Gradients":
         """As if these variables were fixed."""
-        return Gradients(scale_in_place(self.matrix.copy(), 1.0 * ~columns), self._doubts)
+        return Gradients(scale_in_place(self.matrix.copy(), 1.0 * ~columns), self._uncertainty)
 
     def dependence(self, among: Mask, tolerance: float = RANK_TOLERANCE) -> Dependence:
         """The variables that are faint in a failed proposal are magnified for the next round."""
@@ -108,9 +108,9 @@ class Gradients:
         return found
 
     def _misfits(self, weights: sparse.csr_array, rows: Indices) -> sparse.csr_array:
-        """For each row of weights and each variable, the share that is left, less the doubt."""
+        """By row of weights and by variable, the share left over beyond the uncertainty."""
         matrix, sizes = self.matrix[rows], abs(weights)
-        left = (abs(weights @ matrix) - sizes @ self._doubts[rows]).maximum(0)
+        left = (abs(weights @ matrix) - sizes @ self._uncertainty[rows]).maximum(0)
         terms = sizes @ abs(matrix)
         terms.data = 1 / terms.data
         return sparse.csr_array(left.multiply(terms))
@@ -128,12 +128,12 @@ class Gradients:
         """
         if is_kept is None:
             is_kept = np.abs(weights) > tolerance * np.abs(weights).max()
-        matrix, doubts = self.matrix[rows], self._doubts[rows]
+        matrix, uncertainty = self.matrix[rows], self._uncertainty[rows]
         sizes, owners = abs(matrix), np.repeat(np.arange(rows.size), np.diff(matrix.indptr))
         shares = np.abs(weights[owners] * matrix.data)
         while True:
             kept = weights * is_kept
-            left = np.maximum(np.abs(kept @ matrix) - np.abs(kept) @ doubts, 0.0)
+            left = np.maximum(np.abs(kept @ matrix) - np.abs(kept) @ uncertainty, 0.0)
             misfits = left / (np.abs(kept) @ sizes + 1e-300)
             if (misfit := float(misfits.max(initial=0.0))) <= tolerance:
                 return _combination(rows[is_kept], weights[is_kept], misfit)
@@ -179,7 +179,7 @@ def _equilibrate(matrix: sparse.csr_array) -> Vector:
 
     scales = inverse(row_sizes(matrix))
     scale_in_place(matrix, np.ones(matrix.shape[1]), scales)
-    for _ in range(_SWEEPS):
+    for _ in range(_EQUILIBRATION_SWEEPS):
         rows = np.sqrt(inverse(row_sizes(matrix)))
         scale_in_place(matrix, np.sqrt(inverse(column_sizes(matrix))), rows)
         scales *= rows

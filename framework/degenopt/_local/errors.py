@@ -13,7 +13,8 @@ from degenopt._local.given import FEW_VARIABLES, AsGiven
 from degenopt._local.sampled_hessian import step_by_values
 from degenopt._model.noise import DEVIATIONS, SPACINGS, noise_bound
 
-_FARTHEST = 10.0  # times a variable's size: where a search ends that has found everything level
+# Times a variable's size: where a search ends that has found everything level.
+_SEARCH_RADIUS = 10.0
 
 
 class Errors:
@@ -99,7 +100,7 @@ class Errors:
     def reach(self) -> Vector:
         """The move of each variable up to which a way down is looked for."""
         sizes = np.maximum(np.abs(self._here.x), np.maximum(1 / self._here.form.units, 1.0))
-        return np.asarray(_FARTHEST * sizes)
+        return np.asarray(_SEARCH_RADIUS * sizes)
 
     @once
     def noise(self) -> float:

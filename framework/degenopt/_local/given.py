@@ -32,8 +32,9 @@ FEW_VARIABLES = 20  # up to so many, flat directions are cheap enough to try wit
 _MIXTURES = 12  # of the flat variables, that are tried where the objective has no slope either
 _MOST_UNRESOLVED = 6  # directions; measuring k of them takes k²/2 evaluations in each round
 _CORRECTABLE = 0.1  # a rate of leaving the held rows that corrections can make up for
-_VANISHING = 0.9  # the share of x that Newton's step leaves at a tenfold root
-_RESIDUE = 1e-15  # a value below this, in the user's units, says nothing of its variable's unit
+_MULTIPLE_ROOT_SHARE = 0.9  # the share of x that Newton's step leaves at a tenfold root
+# A value below this, in the user's units, says nothing of its variable's unit.
+_UNINFORMATIVE_VALUE = 1e-15
 
 
 class AsGiven(LocalModel):
@@ -86,7 +87,7 @@ class AsGiven(LocalModel):
         if step := self.newton_step(self.rounding):
             after = np.abs(self.here.x + step.direction)
             self._note_vanishing(
-                (after < _VANISHING * self._sizes) | (after <= EPSILON * self._unit)
+                (after < _MULTIPLE_ROOT_SHARE * self._sizes) | (after <= EPSILON * self._unit)
             )
         return step
 
@@ -213,9 +214,12 @@ def _units(conditions: Conditions, hessian: tuple[Pattern, Vector] | None) -> Ve
     if conditions.differences:
         return conditions.differences.lengths
     at, size = conditions.at, np.abs(conditions.at.x)
-    solid, misses = size * (size > _RESIDUE), conditions.violations[: conditions.problem.m]
+    solid, misses = (
+        size * (size > _UNINFORMATIVE_VALUE),
+        conditions.violations[: conditions.problem.m],
+    )
     terms = at.pattern.matrix(at.slope_sizes).dot(solid)  # of each constraint, and the objective
-    terms[:-1] += misses * (misses > _RESIDUE)
+    terms[:-1] += misses * (misses > _UNINFORMATIVE_VALUE)
     if hessian is not None:
         terms[-1] += solid.dot(hessian[0].matrix(hessian[1]).dot(solid))
     terms[~(terms > 0)] = np.inf

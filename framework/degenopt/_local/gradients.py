@@ -5,10 +5,10 @@ from scipy import sparse
 
 from degenopt._arrays import Indices, Vector, scale_in_place
 from degenopt._form.evaluation import Evaluation
+from degenopt._form.iterate import SLOPE_PROBE
 from degenopt._local.dependence import Gradients
 from degenopt._local.refine import Measured
 
-_PROBE = 1e-3  # the move, in the variables' units, over which an entry's change is measured
 _NEGLIGIBLE_ENTRY = 1e-14  # a share of its row that is below the row's rounding error
 _NEGLIGIBLE_DIFFERENCE = 1e-7  # one that is below the error of a finite difference
 
@@ -27,8 +27,10 @@ def gradients_at(point: Measured, source: Indices, factor: Vector, accuracy: flo
     floors = np.where(point.magnitudes.is_trace, 0.0, _NEGLIGIBLE_ENTRY)
     if not problem.accuracy.is_exact:
         floors[:] = max(_NEGLIGIBLE_DIFFERENCE, 10 * problem.accuracy.precision)
-    doubts = sparse.csr_array(scale_in_place((here != 0).astype(float), floors))
+    uncertainty = sparse.csr_array(scale_in_place((here != 0).astype(float), floors))
     for seed in (0, 1):  # one move may leave an entry unchanged by chance
-        there = rows(iterate.moved(iterate.nudged(_PROBE, seed), iterate.multipliers).evaluation)
-        doubts = doubts.maximum(abs(there - here) * (accuracy / _PROBE))
-    return Gradients(here, sparse.csr_array(doubts))
+        there = rows(
+            iterate.moved(iterate.nudged(SLOPE_PROBE, seed), iterate.multipliers).evaluation
+        )
+        uncertainty = uncertainty.maximum(abs(there - here) * (accuracy / SLOPE_PROBE))
+    return Gradients(here, sparse.csr_array(uncertainty))

@@ -26,7 +26,7 @@ _OPTIONS = {
 }
 
 
-class Solution(NamedTuple):
+class BranchStep(NamedTuple):
     """The best step that was found, if any; and whether that, or its absence, is proven.
 
     Without open pairs, `multipliers` are those of the limits of (c, x).
@@ -50,7 +50,7 @@ class LPCC:
 
     def solve(
         self, cost: Vector, pairs: Pairs, sides: Vector, radius: Vector, seconds: float = np.inf
-    ) -> Solution:
+    ) -> BranchStep:
         """`pairs` are the open ones, and `sides` their G and H."""
         import highspy
 
@@ -76,7 +76,7 @@ class LPCC:
         highs.changeColsIntegrality(count, columns[n:], np.ones(count, np.uint8))
         layout = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
         if highs.addRows(lower.size, lower, upper, *layout) == highspy.HighsStatus.kError:
-            return Solution(None, False)  # it refuses entries from 10¹⁵ on
+            return BranchStep(None, False)  # it refuses entries from 10¹⁵ on
         highs.run()
 
         found, status = highs.getSolution(), highs.getModelStatus().name
@@ -85,4 +85,4 @@ class LPCC:
         if status == "kOptimal" and not count:
             multipliers = np.zeros(self._sizes.size)
             multipliers[limited] = -np.array(found.row_dual) / self._sizes[limited]
-        return Solution(step, status in ("kOptimal", "kInfeasible"), multipliers)
+        return BranchStep(step, status in ("kOptimal", "kInfeasible"), multipliers)

@@ -22,20 +22,20 @@ from degenopt._arrays import (
     with_entries,
 )
 from degenopt._errors import InputError
-from degenopt._form.iterate import HUGE, Iterate
+from degenopt._form.iterate import HUGE, SLOPE_PROBE, Iterate
 from degenopt._form.transfer import form_like
 from degenopt._local.conditions import ULPS
 
-_SMALL = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
+_SMALL_VALUE = 1e-3  # beside 1 or the value that it came from; about how near min x⁴ gets to 0
 _BROKEN_SHARE = 1e-3  # a condition is broken if its residual exceeds this share of its terms,
 _RESIDUAL_GROWTH = 10.0  # plus so many times what it was
 _CULPABLE = 0.1  # of the largest term that was set to zero in a broken condition
-_ROUNDS = 200  # a chain of small values that is still being restored by then is real throughout
-_SWEEPS = 8  # how far a unit is handed on from one zero to the next
-_PROBE = 1e-3  # the relative move that shows what cancels within a derivative
-_LEAST_PROBE = 1e-8  # the same for the parameters, so small that it seldom crosses a limit
+# A chain of small values that is still being restored by then is real throughout.
+_RESTORING_ROUNDS = 200
+_INHERITING_SWEEPS = 8  # how far a unit is handed on from one zero to the next
+_PARAMETER_PROBE = 1e-8  # a relative move, so small that it seldom crosses a limit
 _LEAST_MAGNITUDE = 1e-14  # a smaller normalized number is rounding error, and sets no unit
-_REACH = 1e3  # beyond this multiple of a value, the derivatives at it say nothing
+_TRUSTED_MULTIPLE = 1e3  # beyond this multiple of a value, the derivatives at it say nothing
 
 
 class Magnitudes:
@@ -56,9 +56,9 @@ class Magnitudes:
         self._iterate, form, n, x = iterate, iterate.form, iterate.form.n, iterate.x
         start, given = np.abs(form.original.x0), np.abs(given)
         self._usual = np.maximum(np.maximum(start, given), 1.0) / form.units
-        self._guesses = np.where(_SMALL * start > given, start, 1.0) / form.units
+        self._guesses = np.where(_SMALL_VALUE * start > given, start, 1.0) / form.units
         self._jacobian, self._hessian = _sizes(iterate.jacobian), _sizes(iterate.hessian)
-        is_small = np.abs(np.r_[x / self._usual, iterate.multipliers]) < _SMALL
+        is_small = np.abs(np.r_[x / self._usual, iterate.multipliers]) < _SMALL_VALUE
         self._is_coarse, self._of_parameters = is_coarse, _terms_of_parameters(iterate)
         self._twin, is_dropped = (iterate, is_small) if is_coarse else self._without(is_small)
         self.is_zero: Mask = is_dropped[:n]
@@ -80,7 +80,7 @@ class Magnitudes:
             return np.asarray(np.abs(np.r_[at.lagrangian_gradient, rows]))
 
         allowed, twin = _RESIDUAL_GROWTH * residuals(here) + _BROKEN_SHARE * sizes, here
-        for _ in range(_ROUNDS):
+        for _ in range(_RESTORING_ROUNDS):
             x, multipliers = np.split(values * ~is_dropped, [n])
             is_same = np.array_equal(x, twin.x)
             twin = twin.with_multipliers(multipliers) if is_same else here.moved(x, multipliers)
@@ -107,8 +107,8 @@ class Magnitudes:
             return np.where(self.is_zero, self._guesses, np.maximum(np.abs(twin.x), self._guesses))
         sizes, k = np.abs(twin.x) * ~self.is_zero, form.general
         inward = generic(form.n) / 4 - 0.75
-        there = twin.moved(twin.x + _PROBE * inward * twin.x, twin.multipliers)
-        slopes = _sizes(twin.jacobian) + _sizes(there.jacobian - twin.jacobian) / _PROBE
+        there = twin.moved(twin.x + SLOPE_PROBE * inward * twin.x, twin.multipliers)
+        slopes = _sizes(twin.jacobian) + _sizes(there.jacobian - twin.jacobian) / SLOPE_PROBE
         gradient, hessian = _finite(twin.gradient), _sizes(twin.hessian)
         matrix = sparse.vstack((slopes[:k], hessian), format="csr")
         gaps = _finite(twin.values[:k])
@@ -119,26 +119,28 @@ class Magnitudes:
         constants += np.r_[self._of_parameters[form.n :][:k], self._of_parameters[: form.n]]
 
         units = _reach(matrix, constants + matrix @ sizes)
-        units = np.where(sizes > 0, np.minimum(units, _REACH * sizes), units)
-        for _ in range(_SWEEPS):
+        units = np.where(sizes > 0, np.minimum(units, _TRUSTED_MULTIPLE * sizes), units)
+        for _ in range(_INHERITING_SWEEPS):
             known = np.where(np.isfinite(units), units, 0.0)
             units = np.where(known > 0, known, _reach(matrix, matrix @ known))
 
-        filled, bends = np.where(np.isfinite(units), units, self._guesses), hessian.diagonal()
-        changes = filled * (gradient + bends * filled)
-        objective = largest(changes[np.isfinite(units) | (bends == 0)]) or largest(changes)
-        units = np.where(np.isinf(units) & (bends > 0), np.sqrt(objective / bends), filled)
+        filled, curvatures = np.where(np.isfinite(units), units, self._guesses), hessian.diagonal()
+        changes = filled * (gradient + curvatures * filled)
+        objective = largest(changes[np.isfinite(units) | (curvatures == 0)]) or largest(changes)
+        units = np.where(
+            np.isinf(units) & (curvatures > 0), np.sqrt(objective / curvatures), filled
+        )
 
         # A zero may be a trace amount that is not yet resolved. Then its error must look small.
         violations = sparse.diags_array(_finite(twin.violation[:k]))
         needed = column_sizes(violations @ _reciprocals(slopes[:k]))
         errors = np.maximum(np.abs(self._iterate.x), np.minimum(needed, units))
-        units = np.maximum(units, self.is_zero * errors / _SMALL)
+        units = np.maximum(units, self.is_zero * errors / _SMALL_VALUE)
         spans = form.problem.upper - form.problem.lower
         is_wide = spans > np.maximum(
             ULPS * EPSILON * np.abs(twin.x), 1 / HUGE
         )  # and not all but fixed
-        ceilings = np.fmin(np.where(is_wide, spans, np.nan), _REACH**2 * self._usual)
+        ceilings = np.fmin(np.where(is_wide, spans, np.nan), _TRUSTED_MULTIPLE**2 * self._usual)
         return np.asarray(np.maximum(np.minimum(units, ceilings), sizes))
 
 
@@ -146,12 +148,12 @@ def _terms_of_parameters(here: Iterate) -> Vector:
     """In the Lagrangian's gradient and in the rows. What they leave by cancelling is no trace."""
     form, problem = here.form, here.form.original
     with suppress(InputError):  # there are none, or they cannot be changed
-        moved = problem.parameters * (1 + _LEAST_PROBE * generic(problem.parameters.size))
+        moved = problem.parameters * (1 + _PARAMETER_PROBE * generic(problem.parameters.size))
         other = form_like(form, problem.updated(parameters=moved))
         if np.array_equal(other.source, form.source):
             there = Iterate(other, other.evaluation(here.stated.x), here.multipliers)
             slopes = there.lagrangian_gradient - here.lagrangian_gradient
-            return _finite(np.r_[slopes, there.values - here.values]) / _LEAST_PROBE
+            return _finite(np.r_[slopes, there.values - here.values]) / _PARAMETER_PROBE
     return np.zeros(form.n + form.rows)
 
 

@@ -10,7 +10,7 @@ from degenopt._local.cone import NO_SIDES, ZERO, Cone, Ray, own_system
 from degenopt._model.pairs import Pairs
 
 FLAT = 1e-7  # a scaled curvature that the error in the multipliers can explain
-_SOFTNESS = 1e-14  # of a row that is held active: dependent rows need some
+_ACTIVE_SOFTNESS = 1e-14  # of a row that is held active: dependent rows need some
 _SOFTNESS_IF_SPARSE = 1e-10  # a factorization without pivoting needs more
 _SOFTNESS_IF_DIFFERENCED = 1e-9  # and so do rows that differ only by their errors
 _EXCHANGES = 4  # of active rows for Newton's step; more would be needed only far from a solution
@@ -50,7 +50,7 @@ class LocalModel:
         self.active: Mask = self.pressed | is_touching
         self.sides = self._rows_of(biactive) if biactive else NO_SIDES
 
-        self.softness: Vector = _SOFTNESS * form.stated.rows.ones
+        self.softness: Vector = _ACTIVE_SOFTNESS * form.stated.rows.ones
         if form.original.accuracy.differenced_jacobian:
             self.softness[: form.general] = _SOFTNESS_IF_DIFFERENCED
         elif not form.small:

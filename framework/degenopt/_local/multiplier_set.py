@@ -19,10 +19,10 @@ _MOST_SUBSETS = 500  # that are tried, to list all of a block's dependent sets
 _NEGLIGIBLE_WEIGHT = 1e-7  # beside the largest in a combination
 _SINGULAR_CONDITION = 1e10  # of rows that meet in no vertex
 # These are relative to the largest multiplier of a block.
-_ROUNDING = 1e-9  # what an LP leaves of a zero
-_RESIDUE = 1e-13  # what rounding leaves at the end of a range that reaches zero
+_LP_ROUNDING = 1e-9  # what an LP leaves of a zero
+_RANGE_ROUNDING = 1e-13  # what rounding leaves at the end of a range that reaches zero
 _WELL_INSIDE = 1e-3  # a multiplier that need not be raised for a point away from the vertices
-_REACH = 10.0  # how far such a point is looked for in an unbounded set
+_INTERIOR_REACH = 10.0  # how far such a point is looked for in an unbounded set
 
 
 class UnboundedError(Exception):
@@ -161,7 +161,7 @@ class MultiplierSet:
         for tight in map(list, combinations(range(len(matrix)), size)):
             if np.linalg.cond(matrix[tight]) < _SINGULAR_CONDITION:
                 t = np.linalg.solve(matrix[tight], -offsets[tight])
-                if (offsets + matrix @ t >= -_ROUNDING * max(1.0, largest(t))).all():
+                if (offsets + matrix @ t >= -_LP_ROUNDING * max(1.0, largest(t))).all():
                     found[tuple(t.round(9))] = part @ t
         return list(found.values())
 
@@ -187,7 +187,7 @@ class MultiplierSet:
                     else:  # t = 0 is feasible, so the LP can only be unbounded, or too hard
                         is_endless = solution.status != "failed" or block.descent(cost) is not None
                         ends[end, rows[at]] = -sign * np.inf if is_endless else np.nan
-        is_zero = self.involved & (np.abs(ends) < _RESIDUE * self.sizes)
+        is_zero = self.involved & (np.abs(ends) < _RANGE_ROUNDING * self.sizes)
         return np.where(is_zero, 0.0, ends)
 
 
@@ -225,7 +225,7 @@ class Slice:
     def descent(self, cost: Vector) -> Vector | None:
         """A direction without end along which cost·t falls, if one is found."""
         t = self.within(1.0, is_cone=True)(cost).x
-        return t if t is not None and cost.dot(t) < -_ROUNDING else None
+        return t if t is not None and cost.dot(t) < -_LP_ROUNDING else None
 
     def highest(self, costs: Vector) -> Vector:
         """A vertex with the greatest costs·t."""
@@ -234,8 +234,8 @@ class Slice:
             return self._at(t)
         if (t := self.descent(cost)) is None:
             raise InputError("the LP backend failed on the set of optimal multipliers")
-        ray = self._part @ (t * (totals(self._blocks, cost * t, 0)[self._blocks] < -_ROUNDING))
-        raise UnboundedError(ray * (np.abs(ray) > _ROUNDING * self._whole.sizes))
+        ray = self._part @ (t * (totals(self._blocks, cost * t, 0)[self._blocks] < -_LP_ROUNDING))
+        raise UnboundedError(ray * (np.abs(ray) > _LP_ROUNDING * self._whole.sizes))
 
     def interior(self) -> Vector:
         """The mean of vertices that raise the small multipliers, until no more can rise.
@@ -244,7 +244,7 @@ class Slice:
         """
         points, sizes = [self._at(np.zeros(self._columns.size))], self._whole.sizes[self.rows]
         is_small = self._origin[self.rows] < _WELL_INSIDE * sizes
-        minimize = self.within(_REACH) if is_small.any() else None
+        minimize = self.within(_INTERIOR_REACH) if is_small.any() else None
         while minimize and (t := minimize(-(self.matrix.T @ (1.0 * is_small))).x) is not None:
             has_risen = is_small & ((point := self._at(t))[self.rows] > 0)
             points += [point] * bool(has_risen.any())

@@ -9,7 +9,7 @@ import numpy as np
 from degenopt._arrays import Mask
 from degenopt._local.sharpened import Sharpened
 
-_SAME = 1e-6  # the relative difference of two prices that are one
+_SAME_PRICE = 1e-6  # the relative difference of two prices that are one
 _MOST_ROWS = 50  # of a ray, that are tested; each takes an LP and three eliminations
 
 
@@ -27,6 +27,6 @@ def confirmed_prices(model: Sharpened, wanted: Mask) -> Mask:
         if (is_pinned := model.curved_by(rays, np.isin(each, rays.indices))).any():
             basis = model.combinations_among(model.strong | model.weak, is_pinned)
             pinned = model.multiplier_set(basis).ranges(rows)
-            rows = rows & np.isclose(ends, pinned, _SAME, model.optimal.zeros).all(axis=0)
+            rows = rows & np.isclose(ends, pinned, _SAME_PRICE, model.optimal.zeros).all(axis=0)
         is_confirmed |= rows
     return is_confirmed

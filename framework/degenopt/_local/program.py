@@ -15,8 +15,9 @@ from degenopt._local.cone import Cone, Ray
 from degenopt._local.sharpened import Sharpened
 
 _REFINEMENTS = 30  # at most; two or three do unless rows are nearly dependent
-_ROUNDING = 1e-13  # a residual beside its terms
-_SETTLED = 1e-11  # a correction, or a change in the curvature, that is not worth another solve
+_RESIDUAL_ROUNDING = 1e-13  # a residual beside its terms
+# A correction, or a change in the curvature, that is not worth another solve.
+_NEGLIGIBLE_CORRECTION = 1e-11
 _ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program's data
 _PROXIMAL = 10.0  # times the flat curvature: a shift with which rounding moves no flat direction
 _SMOOTHINGS = 6  # solves with it, which leave of a generic vector only what is flat
@@ -26,7 +27,7 @@ _BACKEND_SHIFT = 1e-4  # with which it picks a short one of many solutions
 _MOST_LOOSE_ROWS = 8  # whose subsets are all tried, where the program is not convex
 
 
-class Solution(NamedTuple):
+class Minimizer(NamedTuple):
     """The rates of x and of the multipliers."""
 
     w: Vector
@@ -66,9 +67,9 @@ class Face:
             return False
         if at is self.cone.here or not entries(change := at.hessian - self.cone.here.hessian).any():
             return True
-        return self.is_convex and self.cone.share_of(change) <= _SETTLED
+        return self.is_convex and self.cone.share_of(change) <= _NEGLIGIBLE_CORRECTION
 
-    def solve(self, here: Iterate, slopes: Vector, changes: Vector) -> Solution | None:
+    def solve(self, here: Iterate, slopes: Vector, changes: Vector) -> Minimizer | None:
         """One solution; None if the rows cannot all hold, or a flat direction has a slope."""
         held = self.cone.held
         w, multipliers, top, bottom = 0 * slopes, 0 * changes, slopes, changes * held
@@ -81,13 +82,13 @@ class Face:
             bottom = (here.jacobian @ w + changes) * held
             size = size if self.least else max(size, largest(w))
             error = max(largest(top) / stiffness, largest(bottom))
-            is_settled = largest(np.append(step, change)) <= _SETTLED * size
-            if error <= _ROUNDING * size or is_settled:
+            is_settled = largest(np.append(step, change)) <= _NEGLIGIBLE_CORRECTION * size
+            if error <= _RESIDUAL_ROUNDING * size or is_settled:
                 break
-        terms = size + _ROUNDING / self._allowed * largest(multipliers)
+        terms = size + _RESIDUAL_ROUNDING / self._allowed * largest(multipliers)
         is_solved = largest(top) <= self._allowed * stiffness * terms
         return (
-            Solution(w, multipliers) if is_solved and largest(bottom) <= _ACCURATE * size else None
+            Minimizer(w, multipliers) if is_solved and largest(bottom) <= _ACCURATE * size else None
         )
 
     def flat_direction(self) -> Vector:
@@ -122,7 +123,7 @@ class Programs:
         self._latest = Face(self._model.cone_at(at, held), self._model.accuracy)
         return self._latest
 
-    def solve(self, at: Iterate, slopes: Vector, changes: Vector, held: Mask) -> Solution:
+    def solve(self, at: Iterate, slopes: Vector, changes: Vector, held: Mask) -> Minimizer:
         """With the Hessian of `at`. A convex program's solution may be one of many."""
         face = self.face(at, held)
         if face.is_convex:
@@ -150,7 +151,7 @@ class Programs:
 
     def _on_face(
         self, at: Iterate, slopes: Vector, changes: Vector, held: Mask, working: Mask
-    ) -> Solution | None:
+    ) -> Minimizer | None:
         """Its solution, if the rows that are left out hold, and those that were added press."""
         face = self.face(at, working)
         if not (face.is_convex and (found := face.solve(at, slopes, changes))):
@@ -172,9 +173,9 @@ class Programs:
             is_pressed[rows[start.form.source]] = step.multipliers > slacks
         return is_pressed
 
-    def _only_solution(self, at: Iterate, slopes: Vector, changes: Vector, cone: Cone) -> Solution:
+    def _only_solution(self, at: Iterate, slopes: Vector, changes: Vector, cone: Cone) -> Minimizer:
         """Each local solution is the minimizer on some face of the cone."""
-        loose, found = np.flatnonzero(cone.loose).tolist(), list[Solution]()
+        loose, found = np.flatnonzero(cone.loose).tolist(), list[Minimizer]()
         if len(loose) > _MOST_LOOSE_ROWS:
             raise UnsolvedError("too many faces of the critical cone would have to be searched")
         for count in range(len(loose) + 1):

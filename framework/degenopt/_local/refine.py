@@ -18,7 +18,7 @@ from degenopt._arrays import (
     row_sizes,
     scale_in_place,
 )
-from degenopt._form.iterate import Iterate
+from degenopt._form.iterate import SLOPE_PROBE, Iterate
 from degenopt._form.rank import shortest_move
 from degenopt._form.scaler import in_units
 from degenopt._form.standard import StandardForm
@@ -33,17 +33,17 @@ from degenopt._method.stagnation import Stagnation
 RADIUS = 1e-2  # how far, in the variables' own units, a KKT point may be and still count as near
 SLACK_EXPONENT = 0.6  # of η, for an active row; Facchinei, Fischer and Kanzow allow any below 1
 MULTIPLIER_EXPONENT = 0.5  # of η, for a multiplier that is not zero
-_PROBE = 1e-3  # the relative move over which curvature is measured
 _LOOKS_SOLVED = 1e-5  # a point that another solver has accepted is followed however far it leads
 _LEAST_RESIDUAL = 1e-15  # rounding error, in natural units
 _SHARP_RESIDUAL = 1e-9  # one that is small enough to decide all five conditions
 _REFINED = 1e-6  # a larger residual after refinement means that no KKT point is near
-_PATIENCE = 20  # steps without progress, after which refinement ends
+_MOST_IDLE_STEPS = 20  # steps without progress, after which refinement ends
 _PATIENCE_WHEN_SHARP = 2  # the same once the residual is sharp
 _PROGRESS_RATIO = 0.7  # the share of the best residual that a step must get under
 _MOST_STEPS = 100  # enough to reach rounding error at a linear rate of 0.7
 _ASTRAY = 10.0  # a multiple of the radius from which steps do not come back
-_SAME = 10.0  # the factor by which new units may change a residual without calling for more steps
+# The factor by which new units may change a residual without calling for more steps.
+_SAME_RESIDUAL_FACTOR = 10.0
 _NEWTON_SOFTNESS = 1e-14  # a μ that only keeps dependent rows from making the system singular
 _NEWTON_STEPS = 6  # from near a regular solution, Newton's method needs no more
 _LARGE_MULTIPLIER = 1e3  # one that, unless it is needed, would distort the natural units
@@ -89,7 +89,7 @@ def _normalized(iterate: Iterate) -> Iterate:
     Curvature gives a gradient that vanishes something to be small against.
     """
     problem, here = iterate.form.problem, iterate.evaluation
-    there = iterate.moved(iterate.nudged(_PROBE), iterate.multipliers).evaluation
+    there = iterate.moved(iterate.nudged(SLOPE_PROBE), iterate.multipliers).evaluation
     is_free = 1.0 * iterate.form.stated.rows.is_free  # a fixed variable has no natural unit
 
     def steepest(jacobian: Matrix, gradient: Vector) -> Vector:
@@ -97,9 +97,9 @@ def _normalized(iterate: Iterate) -> Iterate:
         return np.append(of_rows, largest(np.where(is_free, gradient, 0.0)))
 
     slopes = steepest(here.jacobian, here.gradient)
-    bends = steepest(there.jacobian - here.jacobian, there.gradient - here.gradient)
-    slopes, bends = np.nan_to_num([slopes, bends / _PROBE], posinf=0.0)
-    sizes = np.maximum(slopes, bends)
+    curvatures = steepest(there.jacobian - here.jacobian, there.gradient - here.gradient)
+    slopes, curvatures = np.nan_to_num([slopes, curvatures / SLOPE_PROBE], posinf=0.0)
+    sizes = np.maximum(slopes, curvatures)
     constants = np.nan_to_num(np.abs(np.r_[here.values[: problem.m], 0.0]), posinf=0.0)
     sizes = np.where(sizes > 0, sizes, np.where(constants > 0, constants, 1.0))
     return iterate.in_form(StandardForm(problem, float(1 / sizes[-1]), 1 / sizes[:-1]))
@@ -154,7 +154,9 @@ def _settled(point: Measured, given: Vector, is_accepted: bool, context: Context
         if residual(best) > _REFINED:
             return settled or point
         settled = Measured(best, point.magnitudes)
-        if residual(point.iterate) <= max(_SAME * residual(best), _SAME * _LEAST_RESIDUAL):
+        if residual(point.iterate) <= max(
+            _SAME_RESIDUAL_FACTOR * residual(best), _SAME_RESIDUAL_FACTOR * _LEAST_RESIDUAL
+        ):
             return point
     return point if point.is_kkt_point or settled is None else settled
 
@@ -216,7 +218,7 @@ def _best_of(steps: Iterator[Iterate], start: Iterate, radius: float) -> Iterate
         error = residual(iterate) if moved <= radius else np.inf
         stagnation.note(error)
         best = iterate if error < residual(best) else best
-        patience = _PATIENCE_WHEN_SHARP if residual(best) <= _SHARP_RESIDUAL else _PATIENCE
+        patience = _PATIENCE_WHEN_SHARP if residual(best) <= _SHARP_RESIDUAL else _MOST_IDLE_STEPS
         if residual(best) <= rounding or moved > _ASTRAY * radius or stagnation.idle >= patience:
             break
     return best

@@ -11,10 +11,10 @@ from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import NewtonSystem
 
 _MOST_DIRECTIONS = 20  # from values alone they take 230 evaluations
-_NEW = 1e-4  # the share of a vector that must be left to count as a further direction
-_CLEAR = 1e5  # times the noise: a second difference that has five digits
+_INDEPENDENT_SHARE = 1e-4  # the share of a vector that must be left to count as a further direction
+_CURVATURE_OVER_NOISE = 1e5  # times the noise: a second difference that has five digits
 _WELL_SCALED = 30.0  # the factor by which a step may differ from the one that gives such
-_ROUNDS = 6  # each resolves curvatures that are 10⁵ times less than the last one's
+_STRETCHING_ROUNDS = 6  # each resolves curvatures that are 10⁵ times less than the last one's
 _VALUE_STEP = 2.0**-14  # in units: a second difference's truncation is then about its rounding
 
 
@@ -51,7 +51,7 @@ def sampled_hessian(
         margins = np.minimum(
             2 * step * np.abs(basis).max(axis=0), (problem.upper - problem.lower) / 2
         )
-        is_moved = margins > _NEW * step
+        is_moved = margins > _INDEPENDENT_SHARE * step
         x = np.where(
             is_moved, iterate.x.clip(problem.lower + margins, problem.upper - margins), iterate.x
         )
@@ -101,7 +101,7 @@ def step_by_values(
         return np.asarray(np.where(is_moved, room / np.abs(2 * moves), np.inf).min(axis=1))
 
     wanted = np.full(len(basis), _VALUE_STEP)
-    for count in range(_ROUNDS):
+    for count in range(_STRETCHING_ROUNDS):
         basis = np.where((longest(basis) >= longest(-basis))[:, None], basis, -basis)
         factors = np.minimum(wanted, longest(basis))
         if count and largest(np.log(factors)) <= np.log(_WELL_SCALED):
@@ -114,12 +114,12 @@ def step_by_values(
         curvatures = np.maximum(np.abs(curvatures), noise + EPSILON * largest(curvatures) + 1e-300)
         is_known = np.abs(slopes) > noise
         if not problem.accuracy.is_differenced:  # the gradient is sharper, where the step is short
-            is_sharp = curvatures > _CLEAR / _WELL_SCALED**2 * noise
+            is_sharp = curvatures > _CURVATURE_OVER_NOISE / _WELL_SCALED**2 * noise
             slopes = np.where(is_sharp, basis.dot(here.lagrangian_gradient), slopes)
             is_known |= is_sharp
         step = np.nan_to_num(-slopes / curvatures) * is_known
         found = step.dot(basis), float(-step.dot(slopes) / 2)
-        wanted = np.sqrt(_CLEAR * (noise + 1e-300) / curvatures)
+        wanted = np.sqrt(_CURVATURE_OVER_NOISE * (noise + 1e-300) / curvatures)
     return found
 
 
@@ -134,7 +134,7 @@ def _tangents(iterate: Iterate, system: NewtonSystem) -> Vector:
             vector[form.fixed] = 0.0
             vector = system.solve(vector, np.zeros(form.rows))[0]
         vector -= basis.dot(vector).dot(basis)
-        if (length := np.linalg.norm(vector)) > _NEW:
+        if (length := np.linalg.norm(vector)) > _INDEPENDENT_SHARE:
             basis = np.vstack((basis, vector / length))
         elif seed:
             break

@@ -15,7 +15,8 @@ _MOST_CASES = 20_000  # candidates for the vertices of the multiplier set
 _MOST_ENTRIES = 200_000  # vertices times variables, since each takes a search of the cone
 _MOST_BLOCKS = 200  # of dependent rows, that are tested one by one for a share in the curvature
 _ERROR_IN_MULTIPLIERS = 10.0  # as a multiple of the error in x
-_REACH = 1e4  # an unbounded multiplier set is cut off here, and its rays are checked apart
+# An unbounded multiplier set is cut off here, and its rays are checked apart.
+_MULTIPLIER_CUTOFF = 1e4
 
 Cause = Literal["rank", "none", "vertex", "positive", "negative", "flat", "faces", "many", "ray"]
 
@@ -36,22 +37,22 @@ def second_order(model: Sharpened) -> SecondOrder:
     if model.freedoms <= 0:
         return SecondOrder(True, "vertex")
     center, changes = model.optimal.center, _to_vertices(model)
-    doubt: Cause | None = "many" if changes is None else None
+    obstacle: Cause | None = "many" if changes is None else None
     for change in [0 * center, *(changes or ())]:
         at = model.at(center + change)
         cone = model.cone_at(at) if change.any() else model.cone
-        for ray, is_inside in cone.rays(through_flat_faces=doubt is None) if cone.least else ():
+        for ray, is_inside in cone.rays(through_flat_faces=obstacle is None) if cone.least else ():
             # The multipliers are only as accurate as the gradients, and so is their curvature.
             error = _ERROR_IN_MULTIPLIERS * model.accuracy * largest(entries(at.hessian))
             if is_inside and ray.is_negative and ray.curvature * model.flat < -error:
                 return SecondOrder(False, "negative", ray.direction)
-            doubt = "flat" if is_inside else doubt
-        doubt = doubt or ("faces" if cone.is_cut_off else None)
-        if not doubt and largest(change / model.optimal.sizes) > math.sqrt(_REACH):
-            at.hessian = at.form.stored((at.hessian - model.cone.here.hessian) / _REACH)
+            obstacle = "flat" if is_inside else obstacle
+        obstacle = obstacle or ("faces" if cone.is_cut_off else None)
+        if not obstacle and largest(change / model.optimal.sizes) > math.sqrt(_MULTIPLIER_CUTOFF):
+            at.hessian = at.form.stored((at.hessian - model.cone.here.hessian) / _MULTIPLIER_CUTOFF)
             rays = model.cone_at(at).rays(through_flat_faces=False)
-            doubt = "ray" if any(inside and it.is_negative for it, inside in rays) else None
-    return SecondOrder(None, doubt) if doubt else SecondOrder(True, "positive")
+            obstacle = "ray" if any(inside and it.is_negative for it, inside in rays) else None
+    return SecondOrder(None, obstacle) if obstacle else SecondOrder(True, "positive")
 
 
 def _to_vertices(model: Sharpened) -> list[Vector] | None:
@@ -68,7 +69,9 @@ def _to_vertices(model: Sharpened) -> list[Vector] | None:
         limits = np.count_nonzero(model.signed[rows]) + (0 if is_bounded else 2 * columns.size)
         if len(changes) * math.comb(limits, columns.size) > _MOST_CASES:
             return None
-        corners = optimal.vertices(rows, dense(part), math.inf if is_bounded else _REACH)
+        corners = optimal.vertices(
+            rows, dense(part), math.inf if is_bounded else _MULTIPLIER_CUTOFF
+        )
         if len(changes) * len(corners) * model.here.x.size > _MOST_ENTRIES:
             return None
         changes = [it + np.bincount(rows, step, it.size) for it in changes for step in corners]

@@ -45,12 +45,14 @@ _LEAST_ERROR_IN_GRADIENTS = 1e-11
 _LEAST_CURVATURE = 1e-8
 _UNEXPLAINED_SLOPE = 0.1  # in natural units, where the objective's slope is about 1
 _RESOLVED = 1e-13  # a slack that is clear of rounding
-_CLOSING = 0.45  # a step takes a larger share of a slack that is an error, even at a double root
+# A step takes a larger share of a slack that is an error, even at a double root.
+_CLOSING_SLACK_SHARE = 0.45
 _COARSEST_RANK = 1e-2  # beyond it, independent rows of an ordinary model would count as dependent
 _DISTANCE_OVER_STEP = 30.0  # one step covers only a part of the way to a multiple root
 _ERROR_IN_HESSIAN = 3e-14  # of an entry, beside itself: a covariance then keeps two digits
 _ERROR_IN_X = 1e-14  # that no refinement removes
-_STEADY = 1e-2  # a drift of the curvature that needs no test, even if it is all in one variable
+# A drift of the curvature that needs no test, even if it is all in one variable.
+_STEADY_CURVATURE = 1e-2
 _KANTOROVICH = 3.0  # Newton's steps over which a curvature must last; that of x³ is gone after 2
 
 
@@ -120,7 +122,7 @@ class Sharpened(LocalModel):
         let_go = here.with_multipliers(here.multipliers * ~is_small)
         if not (is_small.any() and (step := newton_step(let_go, self.context))):
             return here, is_small & False
-        is_real = is_small & (here.jacobian @ step.direction < _CLOSING * slacks)
+        is_real = is_small & (here.jacobian @ step.direction < _CLOSING_SLACK_SHARE * slacks)
         is_mispriced = (here.multipliers[is_real] > self.least_multiplier).any()
         return here.with_multipliers(step.multipliers) if is_mispriced else here, is_real
 
@@ -249,7 +251,7 @@ class Sharpened(LocalModel):
         slopes = self.here.lagrangian_gradient + EPSILON * terms * generic(terms.size)
         step, change = cone.solve(-slopes, -here.values * held)
         drift = here.moved(here.x + step, here.multipliers + change).hessian - here.hessian
-        is_steady = cone.share_of(drift) <= _STEADY / step.size
+        is_steady = cone.share_of(drift) <= _STEADY_CURVATURE / step.size
         for steps in () if is_steady else (_KANTOROVICH, -_KANTOROVICH):
             there = self.at(here.multipliers)
             there.hessian = here.form.stored(here.hessian + steps * drift)

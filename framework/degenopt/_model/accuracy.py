@@ -26,7 +26,7 @@ class Accuracy:
 
 
 @frozen(eq=False)
-class Differences:
+class MeasuredDifferences:
     """First derivatives that were differenced with care at one point.
 
     Attributes

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degenopt._arrays import EPSILON, Mask, Matrix, Vector, largest, stacked
-from degenopt._model.accuracy import Accuracy, Differences
+from degenopt._model.accuracy import Accuracy, MeasuredDifferences
 from degenopt._model.noise import DEVIATIONS
 from degenopt._model.problem import Problem
 from degenopt._model.sampled import Budget, Remembered
-from degenopt._model.slopes import Slopes
+from degenopt._model.slopes import DifferencedJacobian
 
 _CANCELLING = 10.0  # they also blind the search for a better point, so their error counts more
 
@@ -32,16 +32,18 @@ class BlackBox(Problem):
         self._value = Remembered(partial(_as_a_row, goal), budget, cost=1)
         self._values = [Remembered(block.constraints, budget) for block in blocks]
         self._ends = np.cumsum([block.m for block in blocks], dtype=np.intp)
-        self._slope: Slopes | Remembered = Remembered(goal.gradient, budget)
+        self._slope: DifferencedJacobian | Remembered = Remembered(goal.gradient, budget)
         if goal.accuracy.differenced_gradient:
-            self._slope = Slopes(self._value, 1, given, goal.differencing)
-        self._blocks: list[Slopes | Remembered] = [
-            Slopes(values, block.m, given, block.differencing)
+            self._slope = DifferencedJacobian(self._value, 1, given, goal.differencing)
+        self._blocks: list[DifferencedJacobian | Remembered] = [
+            DifferencedJacobian(values, block.m, given, block.differencing)
             if block.accuracy.differenced_jacobian
             else Remembered(block.jacobian, budget)
             for block, values in zip(blocks, self._values, strict=True)
         ]
-        self._differenced = [it for it in (self._slope, *self._blocks) if isinstance(it, Slopes)]
+        self._differenced = [
+            it for it in (self._slope, *self._blocks) if isinstance(it, DifferencedJacobian)
+        ]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_given"), name)
@@ -85,21 +87,21 @@ class BlackBox(Problem):
         return was_rough
 
     def uncertainty(self, x: Vector, y: Vector) -> Vector:
-        doubt = super().uncertainty(x, y) + 1e-300
+        slope_errors = super().uncertainty(x, y) + 1e-300
         weights = np.ones(1), *np.split(y, self._ends)[:-1]
         for slopes, weight in zip((self._slope, *self._blocks), weights, strict=True):
-            if isinstance(slopes, Slopes):
-                doubt += slopes.errors(x, weight)
-        return doubt
+            if isinstance(slopes, DifferencedJacobian):
+                slope_errors += slopes.errors(x, weight)
+        return slope_errors
 
-    def measured_differences(self, x: Vector) -> Differences | None:
+    def measured_differences(self, x: Vector) -> MeasuredDifferences | None:
         if not self._differenced:
             return None
         ends, each = [0, *self._ends.tolist(), self.m + 1], (*self._blocks, self._slope)
         found = [
             (slice(ends[at], ends[at + 1]), slopes.stencil, slopes.measured(x))
             for at, slopes in enumerate(each)
-            if isinstance(slopes, Slopes)
+            if isinstance(slopes, DifferencedJacobian)
         ]
         noise, lengths, poorest = np.zeros(self.m + 1), np.full(self.n, np.inf), EPSILON
         curvatures = np.zeros(self.n)
@@ -108,15 +110,19 @@ class BlackBox(Problem):
             steps = np.where(estimate.steps > 0, estimate.steps, np.inf)
             sizes = np.maximum(np.abs(x), np.minimum(own, 1.0))
             ratios = (sizes / steps)[stencil.columns]
-            bends = 0 * ratios if estimate.bends is None else np.abs(estimate.bends)
-            changes = np.abs(estimate.slopes) * sizes[stencil.columns] + bends * ratios**2
+            second = (
+                0 * ratios
+                if estimate.second_differences is None
+                else np.abs(estimate.second_differences)
+            )
+            changes = np.abs(estimate.slopes) * sizes[stencil.columns] + second * ratios**2
             if rows.start == self.m:
-                curvatures = bends / steps**2
+                curvatures = second / steps**2
             lengths = np.minimum(lengths, np.where(stencil.most(changes) > 0, own, np.inf))
-            most, blur = np.zeros((2, errors.size))
+            most, longest = np.zeros((2, errors.size))
             np.maximum.at(most, stencil.rows, changes)
-            np.maximum.at(blur, stencil.rows, ratios * (changes > 0))
-            poorest = max(poorest, largest((DEVIATIONS * errors * blur / most)[most > 0]))
+            np.maximum.at(longest, stencil.rows, ratios * (changes > 0))
+            poorest = max(poorest, largest((DEVIATIONS * errors * longest / most)[most > 0]))
 
         def errors_for(y: Vector) -> Vector:
             # The rounding of x changes a slope by |H|·ε|x|, with |Hⱼₖ| up to √(Hⱼⱼ Hₖₖ).
@@ -142,7 +148,7 @@ class BlackBox(Problem):
         lengths = np.where(np.isfinite(lengths), lengths, np.maximum(np.abs(x), 1.0))
         given = [it for slopes in self._differenced if (it := slopes.given_steps(x)) is not None]
         accuracy = noise, errors_for, relative_error
-        return Differences(
+        return MeasuredDifferences(
             gradient, self.jacobian(x), *accuracy, lengths, np.max([0 * x, *given], 0)
         )
 

@@ -17,19 +17,19 @@ from degenopt._model.stencil import Batch, Estimate, Stencil
 FORWARD_STEP = 2.0**-26  # relative to the length over which a function bends: √ε
 _CENTRAL_STEP = 2.0**-17  # about ε^(1/3)
 _GOOD_ENOUGH = 5e-6  # six digits: the relative error of forward differences that may stand
-_SMALL = 1e-3  # in the user's units
-_RESIDUE = 3e-8  # what forward differences leave of a zero
+_SMALL_VARIABLE = 1e-3  # in the user's units
+_DIFFERENCE_RESIDUE = 3e-8  # what forward differences leave of a zero
 _AS_ZERO = 1e-15  # a value below it, such as a QP leaves on a bound, says nothing of a magnitude
 _SHORTEST = 1e3 * EPSILON  # relative to x
 _LONGEST = 0.25  # relative to x or to the user's unit, unless a function has shown a slope
 _CLEAR_SLOPE = 1e8  # times the noise: a first difference that has eight digits
 _FAIR_SLOPE = 1e5  # one that is not worth a step beyond the longest
-_CLEAR_BEND = 1e2  # or a second one, which places a minimum to within the noise
+_CLEAR_CURVATURE = 1e2  # or a second one, which places a minimum to within the noise
 _OVERSHOT = 1e10  # a second difference that no lengthening was aiming at
 _TOWERING = 1e8  # times the terms of the value: one that leaves a slope half of its digits
 _LEAST_IF_STILL = 1e-14  # the next step after one that changed nothing, as from x = 10⁻³⁰
 _MOST_CHANGE = 2.0**10  # of a step in one round
-_ROUNDS = 12  # of refitting the steps; at a thousandfold each, they span all magnitudes
+_REFITTING_ROUNDS = 12  # of refitting the steps; at a thousandfold each, they span all magnitudes
 _MISFIT_BESIDE_NOISE = 10.0  # what the noise explains of a misfit, beside a few differences' sum
 _NOISE_IN_MISFIT = 5.0  # its standard deviation there, where a short move magnifies it
 _MISFIT_BESIDE_BEND = 1e-3  # one that moves a minimum by no more than this share of the step
@@ -62,7 +62,7 @@ def rounding_errors(here: Vector, stencil: Stencil, found: Estimate, x: Vector) 
 def has_small_values(x: Vector, box: tuple[Vector, Vector]) -> bool:
     """Whether a variable off its bounds may be so small in size that a step of √ε is long."""
     room = np.minimum(np.abs(x), np.minimum(x - box[0], box[1] - x))
-    return bool(((np.abs(x) < _SMALL) & (room > _RESIDUE)).any())
+    return bool(((np.abs(x) < _SMALL_VARIABLE) & (room > _DIFFERENCE_RESIDUE)).any())
 
 
 def forward_differences(
@@ -88,7 +88,7 @@ def central_differences(
 ) -> Fitted:
     """With the `given` steps, if there are any."""
     fit = _Fit(batch, stencil, x, box, given)
-    for _ in range(_ROUNDS):
+    for _ in range(_REFITTING_ROUNDS):
         if not (fit.difference() and (fit.retreat() or fit.lengthen() or fit.shorten())):
             break
     lengths = fit.steps / _CENTRAL_STEP
@@ -123,9 +123,9 @@ class _Fit:
         stencil = self._stencil
         self.steps = np.exp2(np.rint(np.log2(self.steps))) if self._given is None else self._given
         self.found = found = stencil.estimate(self._batch, self._x, self._box, self.steps, 2)
-        assert found.bends is not None
+        assert found.second_differences is not None
         self._first = np.abs(found.slopes) * found.steps[stencil.columns]
-        self._second, self._second_before = np.abs(found.bends), self._second
+        self._second, self._second_before = np.abs(found.second_differences), self._second
         rounding = rounding_errors(self._here, stencil, found, self._x)
         self.errors = self._floor = np.maximum(rounding, self.noise) + 1e-300
         self.is_confirmed = False
@@ -147,19 +147,23 @@ class _Fit:
         if self._given is not None:
             return False
         steps, longest, floors = self.steps, self._longest, self._floor[self._stencil.rows]
-        slopes, bends = (self._stencil.most(it / floors) for it in (self._first, self._second))
-        is_overshot = (steps > 2 * self._earlier) & (bends > _OVERSHOT)  # as exp x does
+        slopes, curvatures = (self._stencil.most(it / floors) for it in (self._first, self._second))
+        is_overshot = (steps > 2 * self._earlier) & (curvatures > _OVERSHOT)  # as exp x does
         if is_overshot.any():
             self.steps = np.where(is_overshot, self._earlier, steps)
             self._is_final |= is_overshot
             return True
-        if (is_still := (slopes + bends == 0) & ~self._is_final & (self.found.steps > 0)).any():
+        if (
+            is_still := (slopes + curvatures == 0) & ~self._is_final & (self.found.steps > 0)
+        ).any():
             self._look_further(is_still)
-        is_short = (slopes < _CLEAR_SLOPE) & (bends < _CLEAR_BEND) & ~self._is_final
+        is_short = (slopes < _CLEAR_SLOPE) & (curvatures < _CLEAR_CURVATURE) & ~self._is_final
         is_short &= (self.found.steps >= steps) & ((steps < longest / 2) | ~self.noise.any())
         if not is_short.any():
             return False
-        factors = np.minimum(100 * _CLEAR_SLOPE / slopes, np.sqrt(100 * _CLEAR_BEND / bends))
+        factors = np.minimum(
+            100 * _CLEAR_SLOPE / slopes, np.sqrt(100 * _CLEAR_CURVATURE / curvatures)
+        )
         wanted = np.maximum(steps * np.minimum(factors, _MOST_CHANGE), is_still * _LEAST_IF_STILL)
         self._is_final |= is_short & (wanted >= longest) & (slopes > _FAIR_SLOPE)
         ceiling = np.where(~self.noise.any() & (steps > longest / 2), wanted, longest)
@@ -196,9 +200,11 @@ class _Fit:
         # A smooth function's second difference falls with the square of the step, a kink's with it.
         shrinkage = np.minimum(self.steps / self._earlier, 1.0)[stencil.columns]
         is_kink = (shrinkage < 1) & (second > self._second_before * shrinkage**1.5)
-        is_kink &= second > _CLEAR_BEND * floors
-        bends = stencil.most(second / floors * (is_off[rows] | is_kink))
-        is_long = (bends > 4 * _CLEAR_BEND) & (self.steps > 2 * _SHORTEST * np.abs(self._x))
+        is_kink &= second > _CLEAR_CURVATURE * floors
+        curvatures = stencil.most(second / floors * (is_off[rows] | is_kink))
+        is_long = (curvatures > 4 * _CLEAR_CURVATURE) & (
+            self.steps > 2 * _SHORTEST * np.abs(self._x)
+        )
         if self._given is not None or not is_long.any():
             is_gross = is_off & (
                 misfit > _GROSS * np.bincount(rows, second + self._first, misfit.size)
@@ -206,8 +212,8 @@ class _Fit:
             self.is_confirmed = not (is_kink.any() or is_gross.any())
             return False
         # No second difference is brought below the clear size, or its step would grow again.
-        least_cut = np.where(bends > 16 * _CLEAR_BEND, 1 / 4, 1 / 2)
-        factors = np.clip(np.sqrt(_CLEAR_BEND**2 / bends), 1 / _MOST_CHANGE, least_cut)
+        least_cut = np.where(curvatures > 16 * _CLEAR_CURVATURE, 1 / 4, 1 / 2)
+        factors = np.clip(np.sqrt(_CLEAR_CURVATURE**2 / curvatures), 1 / _MOST_CHANGE, least_cut)
         shorter = np.maximum(self.steps * factors, _SHORTEST * np.abs(self._x))
         self._earlier, self.steps = self.steps, np.where(is_long, shorter, self.steps)
         return True

@@ -13,7 +13,7 @@ _POINTS = 8  # in the table of values, as Moré and Wild (2011) advise
 _DEGREE = 3  # a cubic takes up the smooth part, and leaves four degrees of freedom
 _PLACES = np.arange(_POINTS) + generic(_POINTS, -1) / 4  # even spacing can hide a periodic noise
 _SMOOTH = np.linalg.qr(np.vander(_PLACES / _POINTS, _DEGREE + 1))[0]
-_MARGIN = 2.0  # an estimate from so few may be that much too low
+_SAFETY_FACTOR = 2.0  # an estimate from so few may be that much too low
 
 
 def noise(
@@ -38,7 +38,7 @@ def noise(
         found = np.where(np.isnan(found) & is_resolved, deviations, found)
         if not (np.isnan(found) & is_wanted).any():
             break
-    return np.nan_to_num(_MARGIN * found, posinf=0.0)
+    return np.nan_to_num(_SAFETY_FACTOR * found, posinf=0.0)
 
 
 def noise_bound(

@@ -13,7 +13,7 @@ from degenopt._arrays import EPSILON, Mask, Matrix, Vector, generic, stacked, su
 from degenopt._errors import InputError
 from degenopt._lazy import once
 from degenopt._model import coerce, differences
-from degenopt._model.accuracy import Accuracy, Differences, Thresholds
+from degenopt._model.accuracy import Accuracy, MeasuredDifferences, Thresholds
 from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
@@ -420,7 +420,7 @@ class Problem:
         precision = self.accuracy.precision
         return np.full(self.n, 0.0 if precision == EPSILON else 10 * precision)
 
-    def measured_differences(self, x: Vector) -> Differences | None:
+    def measured_differences(self, x: Vector) -> MeasuredDifferences | None:
         """The differenced derivatives at x with their errors, in a run that has any."""
         return None
 

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _SHORT_MOVE = 30.0  # in forward steps: a move that forward differences can no longer direct
 _NOISY = 1e3  # times the rounding error: a noise that forward differences cannot bear
-_NEARBY = 100.0  # in central steps: a move over which second differences stay the same
+_REUSE_DISTANCE = 100.0  # in central steps: a move over which second differences stay the same
 _TINY = 1e-3  # a start that may show a variable to be small
 _ROUGH = 1e-3  # the share by which forward differences may fail to add up, or be rounding error
 _KEPT = 4  # Jacobians
@@ -34,7 +34,7 @@ _FEW_VARIABLES = 30  # below so many, finding a pattern would not pay
 _PATTERN_STEP = 1e-3  # relative; long, so that no small entry is lost in rounding
 
 
-class Slopes:
+class DifferencedJacobian:
     """The Jacobian of a remembered function with `rows` values."""
 
     def __init__(self, function: Remembered, rows: int, problem: Problem, given: Differencing):
@@ -76,7 +76,7 @@ class Slopes:
                 key: found or central_differences(*arguments, given)
             }
         found = self._measured[key]
-        self.is_forward = found.estimate.bends is None
+        self.is_forward = found.estimate.second_differences is None
         self._anchor, self._found[key] = None if self.is_forward else (x, found), found.estimate
         return found
 
@@ -120,13 +120,13 @@ class Slopes:
         if not self.is_forward and self._anchor:
             anchor, central = self._anchor
             steps = central.estimate.steps
-            has_left = (np.abs(x - anchor) > _NEARBY * steps).any()
+            has_left = (np.abs(x - anchor) > _REUSE_DISTANCE * steps).any()
             if (central.noise > _NOISY * self._rounding(anchor, central.estimate)).any():
                 if not has_left:
                     found = self.stencil.estimate(self._batch, x, self._box, steps, 2)
             elif not has_left:
                 found = self.stencil.estimate(self._batch, x, self._box, steps, 1, central.estimate)
-            elif last is not None and (np.abs(x - last) > _NEARBY * steps).any():
+            elif last is not None and (np.abs(x - last) > _REUSE_DISTANCE * steps).any():
                 self.is_forward, steps = True, self._forward_steps(x)
         if self.is_forward:
             found = self.stencil.estimate(self._batch, x, self._box, steps, 1)

@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
     """For each entry of a Jacobian, the slope and the second difference; for each column, h."""
 
     slopes: Vector
-    bends: Vector | None
+    second_differences: Vector | None
     steps: Vector
 
 
@@ -72,20 +72,22 @@ class Stencil:
         first, second = usual, np.where(np.minimum(ahead, behind) >= sizes, -usual, 2 * usual)
         for retry in (usual, np.where(has_room, -usual, usual), usual / 1000, None):
             near, changes = self._changes(batch, x, np.clip(x + first, lower, upper))
-            slopes, bends = changes / near, None
+            slopes, twice_differenced = changes / near, None
             if order == 2:
                 far, others = self._changes(batch, x, np.clip(x + second, lower, upper))
                 halves = (others / far - slopes) / np.where(far == near, np.inf, far - near)
-                slopes, bends = slopes - halves * near, 2 * halves * near**2
-            elif nearby is not None and (bends := nearby.bends) is not None:
+                slopes, twice_differenced = slopes - halves * near, 2 * halves * near**2
+            elif (
+                nearby is not None and (twice_differenced := nearby.second_differences) is not None
+            ):
                 earlier = np.where(nearby.steps > 0, nearby.steps, np.inf)[self.columns]
-                slopes = slopes - bends / (2 * earlier**2) * near
+                slopes = slopes - twice_differenced / (2 * earlier**2) * near
             is_undefined = ~np.isfinite(self.most(np.abs(slopes)))
             if retry is None or not is_undefined.any():
                 break
             first = np.where(is_undefined, retry, first)
             second = np.where(is_undefined, 2 * retry, second)
-        return Estimate(slopes, bends, np.abs(first))
+        return Estimate(slopes, twice_differenced, np.abs(first))
 
     def _changes(self, batch: Batch, x: Vector, ends: Vector) -> tuple[Vector, Vector]:
         """For each entry, its variable's move and its row's change. No move counts as 1."""

@@ -8,7 +8,7 @@ from degenopt._arrays import Indices, Vector
 from degenopt._nl.operators import COUNTED, OPERATORS, UNSUPPORTED
 from degenopt._nl.records import UNTAGGED, Records, spans
 
-MAX_DEPTH = 1_000_000
+MAX_DEPTH = 1_000_000  # nested operators, beyond which a file is taken to be damaged
 VARIABLE, CONSTANT = -1, -2  # the codes of leaves; an operator has its own
 
 _ARITIES = np.array([OPERATORS.get(code, (0,))[0] for code in range(max(OPERATORS) + 2)])

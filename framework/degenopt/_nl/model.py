@@ -10,7 +10,7 @@ from degenopt._model.pairs import Pairs
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._nl.blocks import Remainder, shape_block
-from degenopt._nl.segments import Entries, Segments
+from degenopt._nl.segments import IndexedValues, Segments
 from degenopt._nl.terms import Terms, common_shapes, split
 
 
@@ -31,10 +31,10 @@ def file_problem(
     is_goal = (model.kinds == ord("O")) & (model.numbers == objective)
     rows = np.where(model.kinds == ord("C"), model.numbers, np.where(is_goal, last, -1))
     constants, inner, terms = split(model.expressions, rows, n, last + 1)
-    goal = Entries(*(it[model.gradients.rows == objective] for it in model.gradients))
+    goal = IndexedValues(*(it[model.gradients.rows == objective] for it in model.gradients))
     parts = model.jacobian, goal._replace(rows=np.full(goal.rows.size, last)), inner
-    linear = Entries(*map(np.concatenate, zip(*parts, strict=True)))
-    linear = Entries(*(it[linear.values != 0] for it in linear))
+    linear = IndexedValues(*map(np.concatenate, zip(*parts, strict=True)))
+    linear = IndexedValues(*(it[linear.values != 0] for it in linear))
 
     shapes = list(common_shapes(model.expressions, terms, n))
     is_rare = np.ones(terms.nodes.size, bool)
@@ -104,7 +104,7 @@ def _products(model: Segments) -> list[tuple[int, float, str]]:
 
 
 def _whole_row(
-    row: int, constants: Vector, linear: Entries, terms: Terms, remainder: Remainder
+    row: int, constants: Vector, linear: IndexedValues, terms: Terms, remainder: Remainder
 ) -> object:
     own, is_own = terms.chosen(terms.rows == row), linear.rows == row
     parts = [*remainder.built(own.nodes), *map(remainder.variable, linear.columns[is_own].tolist())]

@@ -19,7 +19,7 @@ _COMPLEMENT = 5  # the code, in the r segment, of a complementarity condition
 _BOTH_BOUNDS = 3  # its flag has a bit for each bound of the variable
 
 
-class Entries(NamedTuple):
+class IndexedValues(NamedTuple):
     """Pairs of an index and a value, each with the number of its segment."""
 
     rows: Indices
@@ -27,7 +27,7 @@ class Entries(NamedTuple):
     values: Vector
 
 
-_NO_ENTRIES = Entries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+_NO_ENTRIES = IndexedValues(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
 
 class Segments:
@@ -100,7 +100,7 @@ class Segments:
 
     def _pairs(
         self, heads: Indices, counts: Indices, stops: Indices | None, size: int, format: str = "id"
-    ) -> tuple[Indices, Entries]:
+    ) -> tuple[Indices, IndexedValues]:
         """Records of an index below `size`, distinct within its segment, and a finite value."""
         records = self._records
         records.refuse(
@@ -115,7 +115,7 @@ class Segments:
         records.refuse(
             ~np.isfinite(values), at, lambda k: f"expected a finite number, found {values[k]}"
         )
-        return at, Entries(owners, indices, values)
+        return at, IndexedValues(owners, indices, values)
 
     def _read_expressions(self) -> None:
         records, header, tags = self._records, self.header, self._tags
@@ -149,7 +149,7 @@ class Segments:
         self.kinds, self.numbers = tags[chosen], numbers[chosen]
         self.expressions = Expressions(records, starts[chosen], self._stops[chosen], known_from)
 
-    def _linear(self, tag: str, rows: int) -> Entries:
+    def _linear(self, tag: str, rows: int) -> IndexedValues:
         if ord(tag) not in self._present:
             return _NO_ENTRIES
         heads, stops = self._segments(tag)

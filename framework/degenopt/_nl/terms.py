@@ -11,7 +11,7 @@ import numpy as np
 from degenopt._arrays import Indices, Mask, Vector, totals
 from degenopt._nl.expressions import CONSTANT, VARIABLE, Expressions, covering
 from degenopt._nl.operators import DIVIDE, MINUS, NEGATE, PLUS, POWER, SUM, TIMES
-from degenopt._nl.segments import Entries
+from degenopt._nl.segments import IndexedValues
 
 _NESTED_FACTORS = 8  # a constant factor inside more than so many others stays within its term
 _LARGEST_FACTOR = 1e30  # so do 0, and any whose product with as many others could leave the range
@@ -30,7 +30,9 @@ class Terms(NamedTuple):
         return Terms(self.nodes[which], self.rows[which], self.factors[which])
 
 
-def split(expressions: Expressions, rows: Indices, n: int, m: int) -> tuple[Vector, Entries, Terms]:
+def split(
+    expressions: Expressions, rows: Indices, n: int, m: int
+) -> tuple[Vector, IndexedValues, Terms]:
     """The m constants, the linear entries and the other terms. A row of −1 drops an expression."""
     codes, ends, values = expressions.codes, expressions.ends, expressions.values
     size = codes.size
@@ -65,7 +67,7 @@ def split(expressions: Expressions, rows: Indices, n: int, m: int) -> tuple[Vect
     fixed, plain = terms.chosen(is_constant), terms.chosen(is_plain)
     return (
         totals(fixed.rows, fixed.factors * values[fixed.nodes], m),
-        Entries(plain.rows, values[plain.nodes].astype(np.intp), plain.factors),
+        IndexedValues(plain.rows, values[plain.nodes].astype(np.intp), plain.factors),
         terms.chosen(~(is_constant | is_plain)),
     )
 

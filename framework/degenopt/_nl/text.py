@@ -12,10 +12,10 @@ from degenopt._errors import InputError
 from degenopt._nl.records import MALFORMED, UNTAGGED, Records, spans
 
 _SPACE, _NEWLINE = b" \n"
-_WIDTH = 8  # bytes in a 64-bit integer
+_WORD_BYTES = 8  # bytes in a 64-bit integer
 _EACH_BYTE = 0x0101010101010101  # times a byte, that byte in each place
 _PIECE = 2**17  # bytes that are scanned at once, so that their arrays stay in the cache
-_MANY = 100  # numbers on a line: more than any record has
+_MOST_NUMBERS = 100  # numbers on a line: more than any record has
 # The tag, offset, count and number of the record that stands for the end.
 _END: list[Vector] = [
     np.array([UNTAGGED], np.uint8),
@@ -77,7 +77,7 @@ def text_records(path: Path, body: bytes, lines_before: int) -> Records:
 
 
 def _scanned(lines: bytes) -> _Scanned:
-    data = np.frombuffer(b"".join((b"\n", lines, b"\n" * _WIDTH)), np.uint8)
+    data = np.frombuffer(b"".join((b"\n", lines, b"\n" * _WORD_BYTES)), np.uint8)
     is_ink = data > _SPACE
     edges = (is_ink[1:] != is_ink[:-1]).nonzero()[0] + 1
     words, ends = edges[::2].copy(), edges[1::2].copy()
@@ -100,7 +100,7 @@ def _scanned(lines: bytes) -> _Scanned:
     if malformed:
         counts[firsts.searchsorted(malformed, "right") - 1] = MALFORMED
     return _Scanned(
-        tags, offsets, np.minimum(counts, _MANY).astype(np.int8), numbers, names, filled
+        tags, offsets, np.minimum(counts, _MOST_NUMBERS).astype(np.int8), numbers, names, filled
     )
 
 
@@ -127,12 +127,14 @@ def _whole_numbers(data: Vector, starts: Indices, lengths: Indices) -> tuple[Vec
 
     They are converted in place, by combining neighbouring digits, then pairs, then fours.
     """
-    overlapping = np.ndarray(data.size - _WIDTH + 1, "<u8", data, strides=(1,))
+    overlapping = np.ndarray(data.size - _WORD_BYTES + 1, "<u8", data, strides=(1,))
     digits = overlapping[starts] ^ (ord("0") * _EACH_BYTE)
-    digits <<= (8 * (_WIDTH - np.minimum(lengths, _WIDTH))).astype(np.uint8)  # drops what follows
+    digits <<= (8 * (_WORD_BYTES - np.minimum(lengths, _WORD_BYTES))).astype(
+        np.uint8
+    )  # drops what follows
     is_whole = (((digits + 6 * _EACH_BYTE) | digits) & (0xF0 * _EACH_BYTE)) == 0
     for bits, mask in (8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF):
         digits *= 10 ** (bits // 8) << bits | 1
         digits >>= bits
         digits &= mask
-    return digits, (is_whole & (lengths <= _WIDTH)) | (lengths == 0)
+    return digits, (is_whole & (lengths <= _WORD_BYTES)) | (lengths == 0)

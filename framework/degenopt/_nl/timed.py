@@ -8,7 +8,7 @@ from pathlib import Path
 from degenopt._model.problem import Problem
 from degenopt._nl.reader import read_nl
 
-_PATIENCE = 2.0  # seconds between two notices
+_NOTICE_SECONDS = 2.0  # seconds between two notices
 
 
 def read_timed(
@@ -18,7 +18,7 @@ def read_timed(
     began, is_done = time.monotonic(), threading.Event()
 
     def give_notice() -> None:
-        while not is_done.wait(_PATIENCE):
+        while not is_done.wait(_NOTICE_SECONDS):
             seconds = time.monotonic() - began
             print(f"degenopt: reading {path.name}, {seconds:.0f} s so far", file=sys.stderr)
 

@@ -21,7 +21,8 @@ from degenopt._form.iterate import Iterate
 from degenopt._form.values import LinearProgram
 from degenopt._method.roles import LPBackend
 
-_CLOSE = 1e-2  # a slack, as a share of the violation or of its own terms, that is in the way
+# A slack, as a share of the violation or of its own terms, that is in the way.
+_BLOCKING_SLACK = 1e-2
 _FAINT = 1e-6  # terms count as no smaller beside their row's slopes
 # The weighted gradients must cancel exactly; or else to thrice what the violation's own leave.
 _INEXACT = 0.0, 3.0
@@ -56,7 +57,7 @@ def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> li
     k = form.general
     rates = column_sizes(sparse.csr_array(sparse.diags_array(1 / sizes[:k]) @ iterate.jacobian[:k]))
     moves = 1 / np.where(rates > 0, rates, np.inf)[form.bound_variables]
-    sizes[k:] = np.maximum(sizes[k:], moves * (iterate.values[k:] > -_CLOSE * sizes[k:]))
+    sizes[k:] = np.maximum(sizes[k:], moves * (iterate.values[k:] > -_BLOCKING_SLACK * sizes[k:]))
     weights = _evidence(iterate)
     if is_narrowed:
         weights = _vertex(iterate, weights, sizes, lp)
@@ -93,8 +94,8 @@ def _evidence(iterate: Iterate) -> Vector:
         if (total := weights.dot(iterate.values)) > 0:
             pressures = -iterate.transposed.dot(weights)[form.bound_variables] * form.bound_signs
             slacks = -iterate.values[k:]
-            is_close = (slacks * pressures < _CLOSE * total) & (
-                slacks < _CLOSE * form.limit_sizes[k:]
+            is_close = (slacks * pressures < _BLOCKING_SLACK * total) & (
+                slacks < _BLOCKING_SLACK * form.limit_sizes[k:]
             )
             weights[k:] = np.maximum(pressures, 0.0) * is_close
             candidates.append(weights / total)
@@ -105,7 +106,7 @@ def _evidence(iterate: Iterate) -> Vector:
 def _vertex(iterate: Iterate, weights: Vector, sizes: Vector, lp: LPBackend) -> Vector:
     """The LP's weights, or zeros if it finds none. Each equality takes two columns."""
     form, values = iterate.form, iterate.values / sizes
-    rows = np.flatnonzero(form.is_equality | (weights > 0) | (values > -_CLOSE))
+    rows = np.flatnonzero(form.is_equality | (weights > 0) | (values > -_BLOCKING_SLACK))
     factors = np.r_[1 / sizes[rows], -1 / sizes[: form.equalities]]
     rows = np.r_[rows, : form.equalities]
     parts = sparse.csr_array(iterate.jacobian)[rows], iterate.values[rows, None]

@@ -18,10 +18,10 @@ from degenopt._model.problem import Problem
 from degenopt._run.certificate import Member, members_of
 
 _ROUNDING_SHARE = 100 * EPSILON  # of a row's terms, that may be the error of its value
-_CANCELLED = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
+_FARKAS_RESIDUAL = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
 _NO_WEIGHT = 10 * EPSILON  # beside the largest
-_CLEAR = 10.0  # times `tol`, a violation that is too much whatever its limit's size
-_ELSEWHERE = 1.0  # a relative move that shows a step function, whose slope is constant too
+_CERTAIN_VIOLATION = 10.0  # times `tol`, a violation that is too much whatever its limit's size
+_JUMP_PROBE = 1.0  # a relative move that shows a step function, whose slope is constant too
 
 
 class Contradiction:
@@ -52,7 +52,11 @@ class Contradiction:
 
     def _search(self, seconds: float, is_strict: bool) -> None:
         start, form, context = self._start, self._start.form, self._context
-        sizes = _CLEAR * np.minimum(form.user_factors, 1.0) if is_strict else form.least_sizes
+        sizes = (
+            _CERTAIN_VIOLATION * np.minimum(form.user_factors, 1.0)
+            if is_strict
+            else form.least_sizes
+        )
         allowed = context.tol * sizes + _ROUNDING_SHARE * start.term_sizes
         allowed[form.general :] = 0.0
         rows = _linear_rows(start)
@@ -84,10 +88,10 @@ class Contradiction:
 def _linear_rows(start: Iterate) -> Indices:
     form, is_linear = start.form, start.form.is_linear.copy()
     if is_linear[: form.general].any():
-        there = start.moved(start.nudged(_ELSEWHERE), start.multipliers)
+        there = start.moved(start.nudged(_JUMP_PROBE), start.multipliers)
         misfit = there.values - start.values - start.jacobian.dot(there.x - start.x)
         sizes = start.term_sizes + np.abs(start.values) + np.abs(there.values) + 1.0
-        is_linear &= np.abs(misfit) <= _CANCELLED * sizes
+        is_linear &= np.abs(misfit) <= _FARKAS_RESIDUAL * sizes
     return is_linear.nonzero()[0]
 
 
@@ -124,7 +128,9 @@ def _least_weights(
 
 def _is_a_proof(start: Iterate, weights: Vector, allowed: Vector) -> bool:
     sizes, slopes = np.abs(weights), magnitudes(start.transposed)
-    most = _CANCELLED * slopes.dot(sizes) + _NO_WEIGHT * slopes.dot(sizes > 0) * largest(sizes)
+    most = _FARKAS_RESIDUAL * slopes.dot(sizes) + _NO_WEIGHT * slopes.dot(sizes > 0) * largest(
+        sizes
+    )
     is_constant = (np.abs(start.transposed.dot(weights)) <= most).all()
     return bool(is_constant and weights.dot(start.values) > sizes.dot(allowed))
 

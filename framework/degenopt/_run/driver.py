@@ -54,7 +54,8 @@ from degenopt._run.progress import (
 from degenopt._run.result import Ending, Record, Result, Status
 
 _STRETCH = 25  # iterations between two looks along the way that the iterates are taking
-_LEVEL = 1e-5  # a relative gain, over a whole stretch, that is not worth a zigzag along a kink
+# A relative gain, over a whole stretch, that is not worth a zigzag along a kink.
+_NEGLIGIBLE_GAIN = 1e-5
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
 _ESTIMATES = 4  # tries for smaller multipliers in one run
@@ -62,8 +63,8 @@ _LARGE = 10_000  # variables, from which earlier points' derivatives are not wor
 _HALVED = 0.5  # of the least violation so far, for an iteration not to be idle
 _IDLE_BEFORE_PROOF = 8  # such iterations, after which an LP looks for a contradiction
 _LINEAR_SHARE = 0.01  # of the largest violation, that a linear row must have for that
-_PATIENCE = 2.0  # times the run's time so far, that this LP may take
-_PATIENCE_AT_THE_END = 10.0  # the same when nothing else is left to try
+_PROOF_TIME = 2.0  # times the run's time so far, that this LP may take
+_LAST_PROOF_TIME = 10.0  # the same when nothing else is left to try
 _LEAST_SECONDS = 0.5  # that a run counts as having taken, when that LP's time is set
 _RESTORATIONS = 3  # of an algorithm that leaves the feasible set again
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
@@ -104,7 +105,7 @@ class Driver:
 
     def _seconds_for_a_proof(self, at_the_end: bool) -> float:
         """A few times the run's time so far."""
-        context, patience = self._context, _PATIENCE_AT_THE_END if at_the_end else _PATIENCE
+        context, patience = self._context, _LAST_PROOF_TIME if at_the_end else _PROOF_TIME
         allowed = patience * max(time.perf_counter() - context.began, _LEAST_SECONDS)
         return min(allowed, context.time_left)
 
@@ -439,7 +440,7 @@ def _violation(iterate: Iterate) -> float:
 def _is_no_better(answer: Iterate, earlier: Iterate) -> bool:
     """Whether both are feasible, and the objective has hardly fallen."""
     now, before = minimized(answer), minimized(earlier)
-    return earlier.infeasibility <= NEARLY and before - now <= _LEVEL * abs(before)
+    return earlier.infeasibility <= NEARLY and before - now <= _NEGLIGIBLE_GAIN * abs(before)
 
 
 def _asks_to_stop(callback: Callable[[Record], object], record: Record) -> bool:

@@ -29,11 +29,11 @@ from degenopt._verdict.pairs import judge_any
 from degenopt._verdict.refutation import Better, Search
 from degenopt._verdict.verdict import Verdict
 
-_CLOSE = 1e-4  # a scaled error at which a point that stops improving may be a solution
-_FAST = 0.1  # a fall in the error after which the next iterate is likely to be better still
+_PROMISING_ERROR = 1e-4  # a scaled error at which a point that stops improving may be a solution
+_FAST_FALL = 0.1  # a fall in the error after which the next iterate is likely to be better still
 _HALVED = 0.5  # of the least error so far, for an iteration not to be idle
 _IDLE_BEFORE_NEWTON = 4  # iterations without progress, after which Newton's step is tried
-_NEARBY = 1e-2  # a relative move after which a point is still the same solution
+_SAME_SOLUTION_DISTANCE = 1e-2  # a relative move after which a point is still the same solution
 
 
 @define(slots=False)
@@ -85,7 +85,7 @@ class Examiner:
     def at_start(self, start: Iterate) -> Judged | None:
         """A start that is merely close is the algorithm's to improve."""
         self._error, target = scaled_error(start), self._target(start)
-        if self._error > max(_CLOSE, target):
+        if self._error > max(_PROMISING_ERROR, target):
             self._stagnation.note(math.inf)
             return None
         judged = self.judge(start)
@@ -100,7 +100,7 @@ class Examiner:
         """
         tol, previous, priced, modified = self._context.tol, self._error, iterate, move.modified
         target = tol if self._is_exact else self._target(iterate)
-        close = target if target > _CLOSE else _CLOSE
+        close = target if target > _PROMISING_ERROR else _PROMISING_ERROR
         if self._is_paired is not None and modified and modified.form.original.m == self._problem.m:
             priced = modified
         error = scaled_error(priced, close)
@@ -110,11 +110,13 @@ class Examiner:
         if is_ours and move.phase == "valley":
             self._goes_by_values = True
         if (
-            not self._is_exact and priced is iterate and error > _CLOSE
+            not self._is_exact and priced is iterate and error > _PROMISING_ERROR
         ):  # noise excuses no violation
-            close = close if iterate.infeasibility <= max(_CLOSE, tol) else _CLOSE
+            close = (
+                close if iterate.infeasibility <= max(_PROMISING_ERROR, tol) else _PROMISING_ERROR
+            )
         is_far = error > close and not (is_ours and self._goes_by_values)
-        if is_far or (target < error < _FAST * previous and not is_ours):
+        if is_far or (target < error < _FAST_FALL * previous and not is_ours):
             self._stagnation.note(math.inf)
             return None
 
@@ -159,7 +161,7 @@ class Examiner:
                 judged = fitted
                 self._incumbents.note_error(fitted.iterate, fitted.verdict.kkt_error)
         error = answer.infeasibility if self._goes_by_values else scaled_error(judged.iterate)
-        return self._with_newton(judged) if error <= _CLOSE else judged
+        return self._with_newton(judged) if error <= _PROMISING_ERROR else judged
 
     def judge(self, iterate: Iterate, conditions: Conditions | None = None) -> Judged:
         if self._latest is None or self._latest.iterate is not iterate:
@@ -185,7 +187,7 @@ class Examiner:
             after = self._conditions(trial)
             # The error is relative to the objective's slope, which may be all that there is of it.
             shrinkage = min(after.slope_size / conditions.slope_size, 1.0)
-            if shrinkage * after.error_at(context.tol) < _FAST * conditions.error:
+            if shrinkage * after.error_at(context.tol) < _FAST_FALL * conditions.error:
                 judged.onward = Move(trial, "newton", math.nan)
                 return judged
         if not better and self._goes_by_values:
@@ -198,8 +200,8 @@ class Examiner:
         if self._is_exact:
             return self._context.tol
         errors = iterate.form.problem.uncertainty(iterate.x, iterate.user_multipliers[0])
-        doubt = DEVIATIONS * largest(errors) * abs(iterate.form.objective_scale)
-        return max(self._context.tol, doubt / iterate.slope_size)
+        slope_error = DEVIATIONS * largest(errors) * abs(iterate.form.objective_scale)
+        return max(self._context.tol, slope_error / iterate.slope_size)
 
     def _conditions(self, iterate: Iterate) -> Conditions:
         problem, form, at = self._problem, iterate.form, iterate.stated
@@ -241,4 +243,4 @@ def in_form_of(model: Iterate, point: Iterate) -> Iterate:
 
 def is_nearby(point: Iterate, other: Iterate) -> bool:
     move = point.stated.x / other.form.units - other.x
-    return largest(move / np.maximum(np.abs(other.x), 1.0)) <= _NEARBY
+    return largest(move / np.maximum(np.abs(other.x), 1.0)) <= _SAME_SOLUTION_DISTANCE

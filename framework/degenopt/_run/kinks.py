@@ -9,11 +9,11 @@ from degenopt._arrays import EPSILON, Mask, Vector, largest, row_sizes
 from degenopt._form.iterate import Iterate
 from degenopt._model.noise import noise_bound
 
-_CLOSE = 1e-4  # a relative move between two iterates that zigzag
+_ZIGZAG_LENGTH = 1e-4  # a relative move between two iterates that zigzag
 _JUMP = 0.1  # the relative change in a function's slopes that may be a kink
 _WIDTHS = 2 * 4.0 ** np.arange(6)  # of second differences, in distances between the two iterates
 _LINEAR = 3.5, 6.0  # their growth from one width to the next at a kink; a smooth function's is 16
-_CLEAR = 3.0  # times the noise's bound, which a second difference must exceed
+_KINK_OVER_NOISE = 3.0  # times the noise's bound, which a second difference must exceed
 _SUSPECTS = 3  # jumps that are examined, the latest first
 _EDGE = 1e-6  # the relative move that looks for the edge of the functions' domain
 
@@ -32,7 +32,7 @@ def kinked(trail: Sequence[Iterate]) -> str | None:
 def _jumps(trail: Sequence[Iterate]) -> Iterator[tuple[Iterate, Iterate, Mask]]:
     """Close iterates, and the rows of g followed by φ whose slopes differ much between them."""
     for one, other in pairwise(reversed(trail)):
-        reach = _CLOSE * np.maximum(np.abs(one.x), _JUMP * largest(one.x))
+        reach = _ZIGZAG_LENGTH * np.maximum(np.abs(one.x), _JUMP * largest(one.x))
         if one.form is not other.form or (np.abs(one.x - other.x) > reach).any():
             continue
         changes = np.append(
@@ -56,7 +56,7 @@ def _has_a_kink(start: Iterate, move: Vector) -> Mask:
     sums = np.array([values(middle + it * move) + values(middle - it * move) for it in _WIDTHS])
     second, box = sums - 2 * values(middle), (problem.lower, problem.upper)
     errors = noise_bound(values, middle + _WIDTHS[-1] * move, box) + EPSILON * np.abs(sums)
-    growth, is_clear = second[1:] / second[:-1], (np.abs(second) > _CLEAR * errors)[:-1]
+    growth, is_clear = second[1:] / second[:-1], (np.abs(second) > _KINK_OVER_NOISE * errors)[:-1]
     is_linear = (_LINEAR[0] < growth) & (growth < _LINEAR[1]) & is_clear
     return np.asarray((is_linear[1:] & is_linear[:-1]).any(axis=0))
 

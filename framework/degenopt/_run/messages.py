@@ -15,7 +15,7 @@ from degenopt._run.progress import NEARLY
 from degenopt._run.result import Status
 from degenopt._verdict.verdict import Verdict
 
-_HUGE = 1e5  # a multiplier of this relative size suggests that none exists
+_DIVERGING_MULTIPLIER = 1e5  # a multiplier of this relative size suggests that none exists
 _NAMED = 4  # constraints in one message
 _MENTIONED = 1e-3  # a violation, beside the largest, that is worth a word
 _STOPS = {
@@ -78,7 +78,7 @@ def explain(
         )
     if iterate.infeasibility > max(NEARLY, context.tol):
         return f"{message}, and violates {_violated(iterate)}."
-    if largest(iterate.multipliers) > _HUGE * iterate.slope_size:
+    if largest(iterate.multipliers) > _DIVERGING_MULTIPLIER * iterate.slope_size:
         name = iterate.form.names[int(np.argmax(np.abs(iterate.multipliers)))]
         return f"{message}. The multiplier of {name} is huge: the solution may have none."
     return f"{cause}. {verdict.message}"

@@ -6,12 +6,13 @@ from degenopt._arrays import largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._form.newton import DROPPED, NewtonSystem
 
-_NEAR = 1e-2  # a relative move within which a row counts as active, and a violation as mended
+# A relative move within which a row counts as active, and a violation as mended.
+_NEAR_DISTANCE = 1e-2
 _SHORT_STEP = 3e-2  # the longest relative Newton step from a start that counts as near
 _LEAST_SIZE = 1e-2  # of a variable, since one that belongs at zero has no size of its own
 _STRAY_ROWS = 0.01  # the share of the rows that may be off by more, as very curved ones are
 _RELEASES = 2  # rounds of letting go the rows whose multipliers have the wrong sign
-_SOFTNESS = 1e-8  # lets the active rows be dependent
+_ESTIMATE_SOFTNESS = 1e-8  # lets the active rows be dependent
 
 
 def with_multipliers_if_near(start: Iterate, system: NewtonSystem) -> Iterate | None:
@@ -22,7 +23,7 @@ def with_multipliers_if_near(start: Iterate, system: NewtonSystem) -> Iterate | 
     """
     form, k = start.form, start.form.general
     sizes = np.maximum(np.abs(start.x), _LEAST_SIZE)
-    reach = _NEAR * magnitudes(start.jacobian).dot(sizes)
+    reach = _NEAR_DISTANCE * magnitudes(start.jacobian).dot(sizes)
     if (
         np.count_nonzero(np.abs(start.violation) > reach) > _STRAY_ROWS * k
         or not start.gradient.any()
@@ -36,7 +37,7 @@ def with_multipliers_if_near(start: Iterate, system: NewtonSystem) -> Iterate | 
         return None  # rows that hold because all their terms are zero show a default start
     damping = largest(start.gradient * sizes) / sizes**2
     for _ in range(_RELEASES + 1):
-        if not system.factorize(start, np.where(is_active, _SOFTNESS, DROPPED), damping):
+        if not system.factorize(start, np.where(is_active, _ESTIMATE_SOFTNESS, DROPPED), damping):
             return None
         step, multipliers = system.solve(-start.gradient, np.zeros(form.rows))
         if largest(step / sizes) > _SHORT_STEP:

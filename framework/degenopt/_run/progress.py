@@ -8,9 +8,10 @@ from degenopt._arrays import largest
 from degenopt._form.iterate import Iterate
 
 NEARLY = 1e-6  # a violation, or a whole KKT error, that few applications would mind
-_LEVEL = 1e-2  # a relative change that counts as none
+_NEGLIGIBLE_CHANGE = 1e-2  # a relative change that counts as none
 _INFEASIBLE = 10.0  # times tol: a least violation that no solution can be hiding behind
-_COMPARABLE = 1e-2  # norms and scalings differ, so the stationary point need not be least violated
+# Norms and scalings differ, so the stationary point need not be least violated.
+_COMPARABLE_SHARE = 1e-2
 
 
 def minimized(iterate: Iterate) -> float:
@@ -51,7 +52,11 @@ class Incumbents:
         usefulness = violation if violation > self._feasible else self._feasible, minimized(iterate)
         if usefulness < self._usefulness:
             self._useful, self._usefulness = iterate, usefulness
-        is_level = (1 - _LEVEL) * violation <= self._violation <= (1 + _LEVEL) * violation
+        is_level = (
+            (1 - _NEGLIGIBLE_CHANGE) * violation
+            <= self._violation
+            <= (1 + _NEGLIGIBLE_CHANGE) * violation
+        )
         self._latest, self._violation = iterate, violation
         if (is_level or may_be_stationary) and violation:
             self._test_latest()
@@ -91,4 +96,4 @@ class Incumbents:
         if (evidence := self._stationary) is None:
             return None
         least = min(map(scaled_infeasibility, (self._useful, self.nearest)))
-        return None if least < _COMPARABLE * scaled_infeasibility(evidence) else evidence
+        return None if least < _COMPARABLE_SHARE * scaled_infeasibility(evidence) else evidence

@@ -6,11 +6,12 @@ from degenopt._arrays import EPSILON, Vector, largest
 from degenopt._form.iterate import Iterate
 from degenopt._run.progress import minimized
 
-_DIVERGED = 1e20  # times the start's size; limits of this size count as infinite
+_DIVERGED_GROWTH = 1e20  # times the start's size; limits of this size count as infinite
 _PLUNGED = 1e10  # times the objective's first size, as −√x has by then
-_GROWTH = 10.0  # of the distance, from one point of a ray to the next
+_RAY_GROWTH = 10.0  # of the distance, from one point of a ray to the next
 _DECADES = 12  # of steady gain, at the least; a few may be the approach to a distant minimum
-_STEADY = 0.999  # the share of one tenfold distance's gain that the next must have; log x has all
+# The share of one tenfold distance's gain that the next must have; log x has all.
+_STEADY_FALL = 0.999
 _SETTLING = 5  # decades in which half will do, since terms that die out still count
 _LEAST_FALL = 1.0  # of φ; a lesser one may be bought with a violation within the allowance
 _VIOLATION = 1e-6  # relative, beside the rounding error that such large terms have
@@ -19,7 +20,7 @@ _ROUNDING_SHARE = 1e-12  # of a row's terms, that may be rounding error far out
 
 def horizon(start: Iterate) -> float:
     """The size of x that is beyond all measure."""
-    return _DIVERGED * max(1.0, largest(start.stated.x))
+    return _DIVERGED_GROWTH * max(1.0, largest(start.stated.x))
 
 
 def has_diverged(iterate: Iterate, horizon: float) -> bool:
@@ -61,9 +62,9 @@ def along_a_ray(iterate: Iterate, direction: Vector, start: Iterate) -> Iterate 
         return None
     step, last, gain = direction * max(1.0, largest(iterate.x)) / size, iterate, 0.0
     for count in range(1, 300):
-        trial = iterate.moved(iterate.x + _GROWTH**count * step, iterate.multipliers)
+        trial = iterate.moved(iterate.x + _RAY_GROWTH**count * step, iterate.multipliers)
         fall = last.objective - trial.objective
-        is_steady = np.inf > fall > gain * (_STEADY if count > _SETTLING else 0.5)
+        is_steady = np.inf > fall > gain * (_STEADY_FALL if count > _SETTLING else 0.5)
         has_overflowed = trial.objective == -np.inf and has_plunged(last, start)
         if not ((is_steady or has_overflowed) and _is_feasible(trial)):
             break

@@ -12,7 +12,7 @@ from degenopt._errors import InputError
 from degenopt._local.branches import BranchConditions
 from degenopt._local.conditions import DEFAULT_TOL
 from degenopt._model.problem import Problem
-from degenopt._sensitivity.direction import Directions, Found
+from degenopt._sensitivity.direction import Directions, OneSidedRates
 from degenopt._sensitivity.linearization import Rates
 
 SAME = 1e-6  # a difference of two derivatives, or a slack's rate, beside the direction's size
@@ -72,7 +72,9 @@ class Branches:
                 raise InputError(f"no derivative was confirmed: {cause}")
             yield branch
 
-    def combined(self, rates: Rates, pairs: Mask, each: list[tuple[Mask, Found]]) -> Found:
+    def combined(
+        self, rates: Rates, pairs: Mask, each: list[tuple[Mask, OneSidedRates]]
+    ) -> OneSidedRates:
         """From the sides that each feasible branch holds, and its derivative.
 
         A branch's solution is one of the problem's unless it lies on another branch too, whose
@@ -82,10 +84,10 @@ class Branches:
         changes, size = self._usual.linear.changes(rates)[0], max(it.size for _, it in each)
         signs = np.sign(self._conditions.pairs.factors * model.user_factors[self.rows])
 
-        def differences(one: Found, other: Found) -> Mask:
+        def differences(one: OneSidedRates, other: OneSidedRates) -> Mask:
             return np.asarray(np.abs(one.x - other.x) > SAME * size * units)
 
-        def is_local(found: Found) -> bool:
+        def is_local(found: OneSidedRates) -> bool:
             sides = signs * (changes + model.gradients @ (found.x / units))[self.rows]
             is_open = ~(sides <= SAME * size) & pairs
             return not any(
@@ -106,4 +108,4 @@ class Branches:
             is_same = np.ptp(rates, axis=0) <= SAME * largest(np.nan_to_num(rates).ravel())
             return np.where(is_same, rates[0], np.nan)
 
-        return Found(x, best.objective, size, multipliers, best.working_set, reason)
+        return OneSidedRates(x, best.objective, size, multipliers, best.working_set, reason)

@@ -14,12 +14,13 @@ from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._errors import InputError
 from degenopt._local.dependence import RANK_TOLERANCE
 from degenopt._local.multiplier_set import Slice, UnboundedError
-from degenopt._local.program import Programs, Solution, UnsolvedError
+from degenopt._local.program import Minimizer, Programs, UnsolvedError
 from degenopt._sensitivity.linearization import Linearization, Rates
 
 NEGLIGIBLE = 1e-7  # a rate, or a change of a curvature, beside the direction's own size
-_CANCELLED = 1e-12  # what rounding leaves of a change that a slack takes up
-_FAR = 3e7  # along a ray of multipliers: where its curvature pins w, 1/_FAR is left of it
+_SLACK_ROUNDING = 1e-12  # what rounding leaves of a change that a slack takes up
+# Along a ray of multipliers: where its curvature pins w, 1/_RAY_LENGTH is left of it.
+_RAY_LENGTH = 3e7
 _MOST_EXCHANGES = 200  # of weight between two vertices; they converge linearly
 
 
@@ -71,7 +72,7 @@ class Change:
         if rows.size:
             weights = optimal.basis[rows].tocoo()
             self._changes[rows[weights.row]] -= self._costs[weights.col] / weights.data
-            self._changes[np.abs(self._changes) <= _CANCELLED * self.size] = 0.0
+            self._changes[np.abs(self._changes) <= _SLACK_ROUNDING * self.size] = 0.0
             self.held[rows] = True
 
     def pull(self, price: Vector) -> tuple[Vector, float]:
@@ -84,11 +85,11 @@ class Change:
         slopes, constant = self.pull(price)
         return float(w.dot(self._model.at(price).hessian @ w + 2 * slopes) + constant)
 
-    def _solved(self, price: Vector) -> Solution:
+    def _solved(self, price: Vector) -> Minimizer:
         at, held = self._model.at(price), self.held[: self._changes.size]
         return self._programs.solve(at, self.pull(price)[0], self._changes, held)
 
-    def minimax(self) -> tuple[Solution, Vector]:
+    def minimax(self) -> tuple[Minimizer, Vector]:
         """The solution, and the highest-priced multiplier whose curvature is greatest along it.
 
         The program's value is concave in the multiplier. So weight is moved from the worst vertex
@@ -108,7 +109,7 @@ class Change:
             try:
                 best = best_priced.highest(gains)
             except UnboundedError as endless:
-                best, is_endless = self.price + _FAR * endless.ray, True
+                best, is_endless = self.price + _RAY_LENGTH * endless.ray, True
             is_known = [np.allclose(it, best, atol=optimal.zeros) for it in vertices]
             if (at := [*is_known, True].index(True)) == len(vertices):
                 vertices, weights = [*vertices, best], [*weights, 0.0]
@@ -123,7 +124,7 @@ class Change:
             solution = self._solved(price := np.array(weights) @ vertices)
         else:
             raise UnsolvedError("the greatest curvature of the optimal multipliers was not found")
-        if (is_far := np.abs(price) > _FAR / 100 * optimal.sizes).any() and is_endless:
+        if (is_far := np.abs(price) > _RAY_LENGTH / 100 * optimal.sizes).any() and is_endless:
             raise UnsolvedError(
                 f"the multipliers of {self._linear.names(is_far)} are unbounded, and where the "
                 "linearized constraints lead, those part at second order"

@@ -10,7 +10,7 @@ from degenopt._errors import InputError
 from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.one_sided import OneSided
 
-_NEGLIGIBLE = 1e-7  # the rate of a row, or of a variable, beside the largest rate
+_NEGLIGIBLE_RATE = 1e-7  # the rate of a row, or of a variable, beside the largest rate
 _PINNED = 1e-12  # what rounding leaves of a move that the rows or the curvature forbid
 
 
@@ -54,9 +54,12 @@ def inverse_hessian(one_sided: OneSided, columns: Indices) -> Vector:
             cause = directions.not_isolated(face.least.direction)
             raise InputError(f"no covariance: {cause}. If the data do determine these, {advice}")
         w = found.w * (is_free & is_free[column])
-        pulls, least = np.pad(found.multipliers, (0, form.fixed.size)), _NEGLIGIBLE * largest(w)
+        pulls, least = (
+            np.pad(found.multipliers, (0, form.fixed.size)),
+            _NEGLIGIBLE_RATE * largest(w),
+        )
         is_moved = np.where(
-            model.strong, np.abs(pulls) > _NEGLIGIBLE, abs(model.gradients @ w) > least
+            model.strong, np.abs(pulls) > _NEGLIGIBLE_RATE, abs(model.gradients @ w) > least
         )
         if (is_moved := is_moved & is_loose).any():
             raise InputError(

@@ -9,7 +9,7 @@ from degenopt._arrays import Mask, Vector, generic, largest
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
 from degenopt._lazy import once
-from degenopt._local.program import NoMinimumError, Programs, Solution, UnsolvedError
+from degenopt._local.program import Minimizer, NoMinimumError, Programs, UnsolvedError
 from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.change import NEGLIGIBLE, Change
 from degenopt._sensitivity.linearization import Linearization, Rates
@@ -32,7 +32,7 @@ class WorkingSet(NamedTuple):
     rows: Mask
 
 
-class Found(NamedTuple):
+class OneSidedRates(NamedTuple):
     """The rates in the user's units. Those of x are NaN where they are not unique, for `reason`.
 
     `size` is that of the direction in natural units, and `multipliers` gives those of (y, z).
@@ -71,7 +71,7 @@ class Directions:
             f"along a move of {names}"
         )
 
-    def along(self, rates: Rates) -> Found:
+    def along(self, rates: Rates) -> OneSidedRates:
         model, linear, form = self.model, self.linear, self.model.here.form
         change = Change(linear, self.programs, rates)
         try:
@@ -85,10 +85,10 @@ class Directions:
             if self.programs.usual.least:
                 error.slope *= self.programs.usual.tied_variables()
             raise error from None
-        except UnsolvedError as doubt:
+        except UnsolvedError as failure:
             loose = (model.strong | model.weak) & ~change.held
             concerned = f" ({linear.names(loose)} may hold or be left)" * bool(loose.any())
-            raise InputError(f"no derivative was confirmed: {doubt}{concerned}") from None
+            raise InputError(f"no derivative was confirmed: {failure}{concerned}") from None
         w = solution.w + change.of_fixed
         size = max(change.size, largest(solution.w), largest(change.pull(change.price)[0]))
         slacks = -(change.of_rows + model.gradients @ w)[: form.rows]
@@ -120,10 +120,10 @@ class Directions:
         stays = model.active & (form.is_equality | (slacks <= NEGLIGIBLE * size))
         working_set = WorkingSet(self, price, np.r_[stays, np.ones(form.fixed.size, bool)])
         rate = float(objective / linear.objective_scale) + 0.0
-        return Found(x, rate, size, multipliers, working_set, reason)
+        return OneSidedRates(x, rate, size, multipliers, working_set, reason)
 
     def _multiplier_rates(
-        self, solution: Solution, w: Vector, price: Vector, rates: Rates, size: float
+        self, solution: Minimizer, w: Vector, price: Vector, rates: Rates, size: float
     ) -> Vector:
         """NaN in the dependent rows; in all, if the rates depend on which multiplier is taken."""
         model, optimal, form = self.model, self.model.optimal, self.model.here.form

@@ -8,11 +8,10 @@ from scipy import sparse
 from degenopt._arrays import Indices, Mask, Vector
 from degenopt._diagnosis.tables import shortened
 from degenopt._errors import InputError
+from degenopt._form.iterate import SLOPE_PROBE
 from degenopt._lazy import once
 from degenopt._local.sharpened import Sharpened
 from degenopt._model.lifted import Functions
-
-_PROBE = 1e-3  # the move, in natural units, over which the change of a slope is measured
 
 
 class Rates(NamedTuple):
@@ -153,10 +152,10 @@ class Linearization:
             self.problem.lifted.functions,
             self.problem.parameters,
         )
-        nudged = np.r_[self.model.here.nudged(_PROBE) * self.units, parameters]
+        nudged = np.r_[self.model.here.nudged(SLOPE_PROBE) * self.units, parameters]
         slopes = self._weights @ self._jacobian[:, n:]
         there = self._weights @ sparse.csr_array(functions.jacobian(nudged))[:, n:]
-        errors = abs(there - slopes) * (self.model.accuracy / _PROBE)
+        errors = abs(there - slopes) * (self.model.accuracy / SLOPE_PROBE)
         errors.data[~np.isfinite(errors.data)] = 0.0
         slopes = sparse.csc_array(slopes - slopes.multiply(abs(slopes) < errors))
         return slopes, self.objective_scale * functions.gradient(np.r_[self.x, parameters])[n:]

@@ -15,7 +15,7 @@ from degenopt._model.problem import Problem
 from degenopt._model.tilted import tilted
 from degenopt._sensitivity.branches import Branches
 from degenopt._sensitivity.change import InfeasibleError
-from degenopt._sensitivity.direction import Directions, Found, JumpError
+from degenopt._sensitivity.direction import Directions, JumpError, OneSidedRates
 from degenopt._sensitivity.linearization import Rates
 from degenopt._solve import solve
 
@@ -38,7 +38,7 @@ class OneSided:
         is_degenerate = is_branched or (model.weak | model.optimal.involved).any()
         return self.usual.is_isolated and not is_degenerate
 
-    def along(self, rates: Rates, partial: bool = False) -> Found:
+    def along(self, rates: Rates, partial: bool = False) -> OneSidedRates:
         problem, pairs = self.usual.linear.problem, self.stated.pairs
         names = problem.constraint_names + problem.variable_names
         is_moved = (rates.lower != 0) | (rates.upper != 0)
@@ -66,7 +66,7 @@ class OneSided:
             )
         return found
 
-    def _on_the_branches(self, rates: Rates, parted: Mask) -> Found:
+    def _on_the_branches(self, rates: Rates, parted: Mask) -> OneSidedRates:
         if not (self.branches and (pairs := self.branches.reached(rates)).any()):
             return self._on(None, rates, parted)
         each, errors = [], []
@@ -79,7 +79,7 @@ class OneSided:
             raise errors[0]
         return self.branches.combined(rates, pairs, each)
 
-    def _on(self, branch: BranchConditions | None, rates: Rates, parted: Mask) -> Found:
+    def _on(self, branch: BranchConditions | None, rates: Rates, parted: Mask) -> OneSidedRates:
         """An equality whose limits are `parted` is two inequalities, a last digit apart."""
         directions, key = self.usual, parted.tobytes() + (branch.held.tobytes() if branch else b"")
         if branch or parted.any():
@@ -112,7 +112,7 @@ def _directions(model: Sharpened) -> Directions:
     return Directions(model)
 
 
-def _after_the_jump(directions: Directions, rates: Rates, slope: Vector) -> Found | None:
+def _after_the_jump(directions: Directions, rates: Rates, slope: Vector) -> OneSidedRates | None:
     """The derivative at that one of the tied solutions which the change favours."""
     model, linear = directions.model, directions.linear
     if not slope.any():

@@ -25,12 +25,12 @@ from degenopt._form.values import LinearProgram
 from degenopt._lazy import once
 from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.change import NEGLIGIBLE, InfeasibleError
-from degenopt._sensitivity.direction import Found
+from degenopt._sensitivity.direction import OneSidedRates
 from degenopt._sensitivity.linearization import Linearization, Rates
 from degenopt._sensitivity.one_sided import OneSided
 
 _LIMITS_SHARE = 1e-3  # of a parameter's effect in that direction: limits only break remaining ties
-_CANCELLED = 1e-10  # the share of a vector that a projection leaves as rounding error
+_PROJECTION_ROUNDING = 1e-10  # the share of a vector that a projection leaves as rounding error
 
 
 class Piece:
@@ -134,7 +134,7 @@ class Piece:
         if not self._dependent.shape[0]:
             return of_rows
         projected = of_rows + _least_move(self._dependent, -(self._dependent @ of_rows))
-        return np.asarray(projected * (np.abs(projected) > _CANCELLED * largest(of_rows)))
+        return np.asarray(projected * (np.abs(projected) > _PROJECTION_ROUNDING * largest(of_rows)))
 
     def _solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
         """The system above, with −(top, bottom) on the right. Fixed variables are eliminated."""
@@ -159,7 +159,7 @@ def _changes(linear: Linearization, moving: Mask) -> sparse.csr_array:
     return sparse.csr_array(whole @ sparse.diags_array(1.0 * moving))
 
 
-def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> Found:
+def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> OneSidedRates:
     """All data rise, each with about the same effect, as far as that leaves a feasible point."""
     linear, model, count = (
         one_sided.usual.linear,
@@ -175,7 +175,7 @@ def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> Found:
     units = moving / np.where(effects > 0, effects, 1.0)
     units[count:] *= _LIMITS_SHARE * (effects[count:] > 0)
 
-    def along(direction: Vector) -> Found:
+    def along(direction: Vector) -> OneSidedRates:
         parameters, limits = np.split(direction * units, [count])
         return one_sided.along(Rates(parameters, limits, limits), partial=True)
 
@@ -186,7 +186,7 @@ def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> Found:
         scaled = sparse.csr_array(changes @ sparse.diags_array(units))
         if np.count_nonzero(moving) == 1 or (feasible := _feasible(model, scaled, rising)) is None:
             raise
-        if (np.abs(feasible[used]) <= _CANCELLED * largest(feasible)).any():
+        if (np.abs(feasible[used]) <= _PROJECTION_ROUNDING * largest(feasible)).any():
             raise  # some parameter cannot move at all
         return along(feasible)
 
@@ -217,5 +217,5 @@ def _feasible(model: Sharpened, changes: sparse.csr_array, direction: Vector) ->
 def _least_move(matrix: sparse.csr_array, changes: Vector) -> Vector:
     """`shortest_move` for rows of any size."""
     sizes = abs(matrix).max(axis=1).toarray().ravel()
-    factors = 1 / np.where(sizes > _CANCELLED * largest(sizes), sizes, np.inf)
+    factors = 1 / np.where(sizes > _PROJECTION_ROUNDING * largest(sizes), sizes, np.inf)
     return shortest_move(sparse.csr_array(sparse.diags_array(factors) @ matrix), factors * changes)

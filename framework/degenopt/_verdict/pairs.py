@@ -19,7 +19,7 @@ from degenopt._local.given import AsGiven
 from degenopt._verdict.refutation import Better, Search
 from degenopt._verdict.verdict import Verdict, judge, refuted
 
-_CLOSING = 0.5  # a step leaves more of a side that is truly open
+_OPEN_SIDE_SHARE = 0.5  # a step leaves more of a side that is truly open
 _MOST_BRANCHES = 16  # whose curvature is searched one by one, each with multipliers of its own
 
 Judgement = tuple[Verdict, Better | None]
@@ -108,4 +108,6 @@ def _nearer_the_corner(
         return None
     trial = model.here.moved(model.here.x + step.direction, step.multipliers)
     after = pairs.sides(trial.stated.values)
-    return Better(trial, "newton") if (after < _CLOSING * sides)[is_doubtful].any() else None
+    return (
+        Better(trial, "newton") if (after < _OPEN_SIDE_SHARE * sides)[is_doubtful].any() else None
+    )

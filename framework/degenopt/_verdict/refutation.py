@@ -16,8 +16,8 @@ from degenopt._local.cone import ZERO, Ray
 from degenopt._local.errors import Errors
 from degenopt._local.given import AsGiven
 
-_GROWTH = 4.0  # from one trial length to the next; its square where the last was level
-_CORRECTIONS = 8  # of a trial point, back to the held rows
+_TRIAL_GROWTH = 4.0  # from one trial length to the next; its square where the last was level
+_PROJECTION_STEPS = 8  # of a trial point, back to the held rows
 _CONVERGING = 0.1  # the share of the gaps that such a correction leaves, near regular rows
 _LONGEST_CORRECTION = 0.5  # beside a move along the held rows, of which it is a second-order term
 _MULTIPLIER_MARGIN = 1e3  # on a new violation, which dependent rows' multipliers understate
@@ -91,7 +91,7 @@ class Search:
         (ray, gain), noise = self.errors.valley, self.errors.rounding + self.errors.noise
         if not (gain > noise and self._model.cone.convexify(ray.held)):
             return None
-        length = min(1 / _GROWTH, 1 / largest(ray.direction / self.errors.reach))
+        length = min(1 / _TRIAL_GROWTH, 1 / largest(ray.direction / self.errors.reach))
         found = self._lowest(ray, length, is_newtons=False, noise=noise)
         return Better(found, "valley") if found else None
 
@@ -161,7 +161,11 @@ class Search:
         coarse = self._size(ray.direction, math.sqrt(self._tol))
         if self._is_at_a_regular_minimum(ray, coarse):
             return None
-        length = 1 / fine if fine < 1 else _GROWTH ** -max(math.floor(math.log(coarse, _GROWTH)), 0)
+        length = (
+            1 / fine
+            if fine < 1
+            else _TRIAL_GROWTH ** -max(math.floor(math.log(coarse, _TRIAL_GROWTH)), 0)
+        )
         return self._lowest(ray, length, True)
 
     def _is_at_a_regular_minimum(self, ray: Ray, size: float) -> bool:
@@ -204,13 +208,17 @@ class Search:
             if is_newtons and length < 1 and rise > lowest + rounding:
                 rounding += self.errors.noise  # short of the full step, a rise may be just that
             if not -math.inf < rise <= lowest + rounding:
-                if is_newtons and last is here.x and self._size(move, self._tol) > _GROWTH:
-                    length /= _GROWTH  # the step may only have been too long
+                if is_newtons and last is here.x and self._size(move, self._tol) > _TRIAL_GROWTH:
+                    length /= _TRIAL_GROWTH  # the step may only have been too long
                     continue
                 break
-            would_skip_one = 1 / _GROWTH**2 < length < 1  # the full step must be tried
+            would_skip_one = 1 / _TRIAL_GROWTH**2 < length < 1  # the full step must be tried
             is_level = rise >= -rounding and not would_skip_one
-            lowest, last, length = min(lowest, rise), trial.x, length * _GROWTH ** (1 + is_level)
+            lowest, last, length = (
+                min(lowest, rise),
+                trial.x,
+                length * _TRIAL_GROWTH ** (1 + is_level),
+            )
             distance = largest(move / self.errors.reach)
             longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
             corrected = self._corrected(trial, ray, wanted, longest)
@@ -244,7 +252,7 @@ class Search:
         A correction that closes nearly all of the gaps leaves the rise known to a higher order.
         """
         previous = math.inf
-        for count in range(_CORRECTIONS):
+        for count in range(_PROJECTION_STEPS):
             size = largest(gaps := np.where(ray.held, trial.values - wanted, 0.0))
             if not (size < previous / 2 and (np.abs(gaps) > self._model.rounding).any()):
                 break

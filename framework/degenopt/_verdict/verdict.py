@@ -14,7 +14,7 @@ from degenopt._verdict.refutation import Better, Search
 
 _POOREST_SLOPES = 1e-2  # differences with a larger relative error confirm nothing
 _MOST_HIDDEN = 1e-4  # nor does a sum of multipliers whose rounding is a larger share of the slope
-_SAME = 1.05  # a ratio that two digits hardly show
+_INDISTINCT_RATIO = 1.05  # a ratio that two digits hardly show
 _UNCONFIRMED = "The point is unconfirmed:"
 
 
@@ -79,8 +79,11 @@ def _objection(conditions: Conditions, tol: float) -> tuple[float, str]:
         name = _name(conditions, shares.argmax())
         return share, f"{name} is violated by {share:.2g} of its own terms."
     differences = conditions.differences
-    if differences and (doubt := differences.relative_error(conditions.y)) > _POOREST_SLOPES:
-        return error, f"{_UNCONFIRMED} the derivatives are only good to {doubt:.2g} of the slopes."
+    if differences and (slope_error := differences.relative_error(conditions.y)) > _POOREST_SLOPES:
+        return (
+            error,
+            f"{_UNCONFIRMED} the derivatives are only good to {slope_error:.2g} of the slopes.",
+        )
     if (hidden := conditions.multiplier_rounding(most := max(tol, _MOST_HIDDEN))) > most:
         return hidden, f"{_UNCONFIRMED} the multipliers' rounding hides {hidden:.2g} of the slope."
     return error, ""
@@ -143,11 +146,11 @@ def _confirmation(conditions: Conditions, tol: float) -> str:
 def _left_out(conditions: Conditions, quoted: float) -> str:
     """Why a residual that the user can compute is larger than the quoted error, if one is."""
     violation, slope, parts = largest(conditions.violations), conditions.unbalanced_slopes, []
-    if violation > _SAME * quoted:
+    if violation > _INDISTINCT_RATIO * quoted:
         parts.append(f"a violation is {violation:.2g} before its rounding error is taken off")
-    if (size := largest(slope)) > _SAME * quoted:
+    if (size := largest(slope)) > _INDISTINCT_RATIO * quoted:
         reason = f"and counts relative to the objective's steepest, {conditions.slope_size:.2g}"
-        if size > _SAME * quoted * conditions.slope_size:
+        if size > _INDISTINCT_RATIO * quoted * conditions.slope_size:
             reason = "before its rounding error is taken off"
         name = conditions.problem.variable_names[slope.argmax()]
         parts.append(f"the slope left in {name} is {size:.2g} {reason}")

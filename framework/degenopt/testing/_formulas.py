@@ -13,7 +13,7 @@ from degenopt._model.problem import Problem
 
 Values = Callable[[Any], Any] | None
 
-_SHORT = 8  # characters of a number that is taken to be meant exactly, as 0.01 is
+_SHORT_NUMERAL = 8  # characters of a number that is taken to be meant exactly, as 0.01 is
 _DIGITS = 17  # that bring back any other double
 _FUNCTIONS = "exp log sqrt sin cos tan asin acos atan sinh cosh tanh".split()
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -130,7 +130,7 @@ def _exact(value: Any) -> Any:
     sympy = import_extra("sympy", "testing")
 
     def number(text: str) -> Any:
-        return sympy.Rational(text) if len(text) <= _SHORT else sympy.Float(text, _DIGITS)
+        return sympy.Rational(text) if len(text) <= _SHORT_NUMERAL else sympy.Float(text, _DIGITS)
 
     expression = sympy.sympify(value)
     return expression.xreplace(

@@ -10,7 +10,7 @@ import numpy as np
 from degenopt._arrays import Vector
 from degenopt._errors import InputError
 
-_GROWTH = 4.0  # of a ratio along the ladder, beyond which it counts as unbounded
+_UNBOUNDED_GROWTH = 4.0  # of a ratio along the ladder, beyond which it counts as unbounded
 _SMALL = tuple(10.0**-power for power in range(3, 13))  # below them, rounding decides a split
 _LEAST_RUNGS = 3  # on which a claim must hold
 _FASTER = 1.2  # how many times the earlier digits a step must gain, to be more than a fluctuation
@@ -40,13 +40,17 @@ def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Iterable[
     AssertionError: 1/δ is not bounded: it is 1 at δ = 1, 2 at δ = 0.5, 10 at δ = 0.1
     """
     rungs = sorted(set(_sizes("deltas", deltas).tolist()), reverse=True)
-    if len(rungs) < _LEAST_RUNGS or rungs[1] <= _GROWTH * rungs[-1] or not rungs[0] < math.inf:
+    if (
+        len(rungs) < _LEAST_RUNGS
+        or rungs[1] <= _UNBOUNDED_GROWTH * rungs[-1]
+        or not rungs[0] < math.inf
+    ):
         raise InputError(
             "a ladder needs at least three rungs, the smallest under a quarter of the second "
             f"largest; got {rungs}"
         )
     ratios = [abs(_number(what, ratio(delta))) for delta in rungs]
-    if not all(value <= _GROWTH * max(ratios[:2]) < math.inf for value in ratios):
+    if not all(value <= _UNBOUNDED_GROWTH * max(ratios[:2]) < math.inf for value in ratios):
         listed = ", ".join(f"{r:.3g} at δ = {d:g}" for r, d in zip(ratios, rungs, strict=True))
         raise AssertionError(f"{what} is not bounded: it is {listed}")
 

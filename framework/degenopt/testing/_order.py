@@ -23,11 +23,11 @@ Rung = tuple[float, float]  # δ and δ⁺
 
 _SMALLEST = 1e-7  # a δ whose square still shows in the functions' values
 _LARGEST = 1e-2  # one from which a first term seldom tells the whole error
-_RUNGS_A_DECADE = 2
+_RUNGS_A_DECADE = 2  # so that three decades above rounding level leave enough to fit
 _FITTED = 4  # rungs, the lowest that are above rounding level
 _ROUNDING_LEVEL = 1e-13  # of δ⁺, beside the solution's size: some 500 roundings
 _BESIDE = (1 - 1e-4, 1 + 1e-4)  # factors on δ that change all rounding errors, and nothing else
-_NOISE = 0.02  # a relative change in δ⁺ there, which would bend the slope by 0.005
+_NOISY_RUNG = 0.02  # a relative change in δ⁺ there, which would bend the slope by 0.005
 _FURTHER = 4  # rungs above those, by which the fit is checked
 _SAME_SLOPE = 0.02  # a difference between the slopes from rung to rung that leaves them on one line
 _AGREEING = 1 / 3  # the share of all pairs of rungs that is left if they fall on two parallel lines
@@ -95,7 +95,7 @@ def measured_order(
     for delta in _ladder(smallest):
         if (distance := after(delta)) <= floor:
             rungs, exact_from = {}, delta
-        elif rungs or all(abs(after(it * delta) / distance - 1) <= _NOISE for it in _BESIDE):
+        elif rungs or all(abs(after(it * delta) / distance - 1) <= _NOISY_RUNG for it in _BESIDE):
             rungs[delta] = distance
         else:
             exact_from = delta if distance <= delta**_HIGHEST_ORDER else 0.0

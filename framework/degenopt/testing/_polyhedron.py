@@ -10,8 +10,9 @@ from attrs import frozen
 
 from degenopt._arrays import Mask, Vector
 
-_RANK = 1e-10  # a relative singular value, or an entry of a unit vector, that is rounding error
-_SINGULAR = 1e12  # the condition of rows whose vanishing does not determine a vertex
+# A relative singular value, or an entry of a unit vector, that is rounding error.
+_RANK_TOLERANCE = 1e-10
+_SINGULAR_CONDITION = 1e12  # the condition of rows whose vanishing does not determine a vertex
 
 
 @frozen(eq=False, slots=False)
@@ -42,7 +43,7 @@ class Polyhedron:
         gradients = self.gradients[support]
         sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
         sizes[sizes == 0] = 1.0
-        basis = scipy.linalg.null_space((gradients / sizes).T, _RANK) / sizes
+        basis = scipy.linalg.null_space((gradients / sizes).T, _RANK_TOLERANCE) / sizes
         result = np.zeros((support.size, basis.shape[1]))
         result[support] = np.linalg.qr(basis)[0]
         return result
@@ -52,8 +53,10 @@ class Polyhedron:
         """The part of the null space that is orthogonal to the lines. It has vertices."""
         basis = self.null_space
         if self.lines.size:
-            basis = basis @ scipy.linalg.null_space(self.lines @ basis, _RANK)
-        return np.where(np.abs(basis).max(axis=1, initial=0.0, keepdims=True) > _RANK, basis, 0.0)
+            basis = basis @ scipy.linalg.null_space(self.lines @ basis, _RANK_TOLERANCE)
+        return np.where(
+            np.abs(basis).max(axis=1, initial=0.0, keepdims=True) > _RANK_TOLERANCE, basis, 0.0
+        )
 
     @cached_property
     def vertices(self) -> Vector:
@@ -69,9 +72,11 @@ class Polyhedron:
         basis, found = self._section, {}
         rows, size = np.flatnonzero(self.strong).tolist(), basis.shape[1]
         for zeros in combinations(rows, size - 1) if size else ():
-            edges = scipy.linalg.null_space(np.r_[basis[list(zeros)], np.zeros((1, size))], _RANK)
+            edges = scipy.linalg.null_space(
+                np.r_[basis[list(zeros)], np.zeros((1, size))], _RANK_TOLERANCE
+            )
             for ray in (basis @ edges[:, 0], -basis @ edges[:, 0]) if edges.shape[1] == 1 else ():
-                ray[np.abs(ray) <= _RANK] = 0.0
+                ray[np.abs(ray) <= _RANK_TOLERANCE] = 0.0
                 if (ray[self.strong] >= 0).all():
                     found[(ray[self.strong] > 0).tobytes()] = ray
         return np.reshape(list(found.values()), (len(found), self.strong.size))
@@ -88,7 +93,7 @@ class Polyhedron:
                 break
         zeros: list[int] = []  # more may vanish at a degenerate vertex, but not independently
         for row in rows[np.argsort(found.slack)].tolist():
-            if np.linalg.matrix_rank(self._section[[*zeros, row]], _RANK) > len(zeros):
+            if np.linalg.matrix_rank(self._section[[*zeros, row]], _RANK_TOLERANCE) > len(zeros):
                 zeros.append(row)
         vertex = self._vanishing_on(zeros)
         assert vertex is not None
@@ -96,12 +101,12 @@ class Polyhedron:
 
     def _vanishing_on(self, zeros: list[int]) -> Vector | None:
         square = self._section[zeros]
-        if zeros and np.linalg.cond(square) > _SINGULAR:
+        if zeros and np.linalg.cond(square) > _SINGULAR_CONDITION:
             return None
         move = self._section @ np.linalg.solve(square, -self.interior[zeros])
         point: Vector = self.interior + move
         point[zeros] = 0.0
-        point[self.strong & (np.abs(point) <= _RANK * self.interior)] = 0.0
+        point[self.strong & (np.abs(point) <= _RANK_TOLERANCE * self.interior)] = 0.0
         return point
 
     @cached_property

@@ -32,8 +32,8 @@ _MOST_STEPS = 80  # in which a method must get there
 _SUPERLINEAR = 1.1  # an order that is clear of 1, whatever the next term of the error
 _RUN_STARTS = (1e-3, -1e-3)  # two, since one quasi-Newton run in a hundred happens to slow down
 _MOST_RAYS = 30  # one for each variable and active row; a larger problem gets only the usual ones
-_SINGULAR = 1e-10  # a relative singular value that is rounding error
-_VANISHING = 1e-100  # an η at which any sensible power of it is small
+_RANK_TOLERANCE = 1e-10  # a relative singular value that is rounding error
+_VANISHING_ETA = 1e-100  # an η at which any sensible power of it is small
 _DIRECTIONS: tuple[Direction, ...] = ("generic", "dual", "stationary")
 
 
@@ -68,7 +68,7 @@ def _rays_of_one_residual(known: KnownProblem) -> dict[str, Callable[[float], It
         return {}
     matrix = np.block([[dense(center.hessian), gradients.T], [gradients, np.zeros((count, count))]])
     left, values, right = np.linalg.svd(matrix)
-    is_flat = values <= _SINGULAR * values[0]
+    is_flat = values <= _RANK_TOLERANCE * values[0]
     inverse = (left[:, ~is_flat] / values[~is_flat]) @ right[~is_flat]
 
     def start(ray: Vector, delta: float) -> Iterate:
@@ -178,7 +178,7 @@ def leaves_the_boundary(known: KnownProblem, context: Context) -> None:
 
 def stabilization_vanishes(known: KnownProblem, context: Context) -> None:
     """μ ≥ 0 tends to 0 with η."""
-    far, near = map(context.subproblem.stabilization, (1e-4, _VANISHING))
+    far, near = map(context.subproblem.stabilization, (1e-4, _VANISHING_ETA))
     require(0 <= near <= far / 10, f"μ is {far:.3g} at η = 1e-4, and {near:.3g} at η = 1e-100")
 
 

@@ -20,8 +20,8 @@ Direction = Literal["generic", "dual", "stationary"]
 Place = Literal["vertex", "interior", "critical"] | ArrayLike
 
 _STATED = 1e-6  # a relative residual at which a stated truth is wrong, and not merely rounded
-_NOISE = 1e-13  # a relative slope that is rounding error
-_SPREAD = 1e-8  # of the gradients' lengths, up to which the multiplier set is resolved
+_SLOPE_ROUNDING = 1e-13  # a relative slope that is rounding error
+_GRADIENT_SPREAD = 1e-8  # of the gradients' lengths, up to which the multiplier set is resolved
 _ACTIVE = 1e-10  # a slack, beside its row's terms, that is the rounding of an exact solution
 
 
@@ -256,9 +256,14 @@ def _require_resolved(there: Iterate, active: Mask) -> None:
     """An LP's tolerance would otherwise decide the partition, and rounding the vertices."""
     gradients = np.abs(dense(there.jacobian))
     terms = np.abs(there.multipliers) @ gradients + np.abs(there.gradient)
-    is_unbalanced = np.abs(there.lagrangian_gradient) > _STATED * terms + _NOISE * there.slope_size
+    is_unbalanced = (
+        np.abs(there.lagrangian_gradient) > _STATED * terms + _SLOPE_ROUNDING * there.slope_size
+    )
     lengths = gradients[active].max(axis=1, initial=0.0)
-    if is_unbalanced.any() or ((lengths > 0) & (lengths < _SPREAD * largest(lengths))).any():
+    if (
+        is_unbalanced.any()
+        or ((lengths > 0) & (lengths < _GRADIENT_SPREAD * largest(lengths))).any()
+    ):
         raise InputError("the gradients at the solution differ too much in size; scale the problem")
 
 

@@ -11,7 +11,7 @@ from degenopt_plugins.active_set.ffk import FFK
 
 # Without MFCQ the paper's LP can be unbounded. The multiplier set is convex, so a multiplier
 # that can be positive can be so within any fixed reach; a long one would cost digits.
-_REACH = 1.0
+_MULTIPLIER_REACH = 1.0
 
 
 @frozen
@@ -43,7 +43,7 @@ class ID0:
         band = Band(iterate, active, context.threshold(iterate, self.tau))
         if not undecided[band.rows].any():
             return first
-        minimize = context.lp.load(band.program(_REACH), context.time_left)
+        minimize = context.lp.load(band.program(_MULTIPLIER_REACH), context.time_left)
         threshold, solved = context.threshold(iterate, self.tau_hat), 0
         while undecided.any():
             solution = minimize(-1.0 * undecided[band.rows])

@@ -9,8 +9,10 @@ from degenopt_plugins.algorithm._progress import FEASIBLE, RESTORED
 
 _NUDGES = 3.0, 1.0, 10.0, 0.3  # relative distances of further starts from the run's own
 _WITNESSES = 3  # searches that must end at the same least violation before it is believed
-_SAME = 0.1  # a relative difference between two vectors of violations that counts as none
-_COMPARABLE = 100.0  # a stationary point that is so much more violated than another shows nothing
+# A relative difference between two vectors of violations that counts as none.
+_SAME_VIOLATIONS = 0.1
+# A stationary point that is so much more violated than another shows nothing.
+_MOST_VIOLATION_RATIO = 100.0
 
 
 class Restoration:
@@ -56,7 +58,8 @@ class Restoration:
             ends.append(end)
             least = min(ends, key=lambda it: it.infeasibility)
             self.is_infeasible = not self.has_been_feasible and any(
-                it.infeasibility < _COMPARABLE * least.infeasibility and it.is_locally_infeasible
+                it.infeasibility < _MOST_VIOLATION_RATIO * least.infeasibility
+                and it.is_locally_infeasible
                 for it in ends
             )
             if sum(_agree(least, it) for it in ends) >= _WITNESSES:
@@ -79,7 +82,7 @@ def _agree(one: Iterate, other: Iterate) -> bool:
     ours, theirs = (
         it.violation * other.form.user_factors / it.form.user_factors for it in (one, other)
     )
-    return largest(ours - theirs) <= _SAME * largest(theirs)
+    return largest(ours - theirs) <= _SAME_VIOLATIONS * largest(theirs)
 
 
 def _equilibrated(iterate: Iterate) -> Iterate:

@@ -27,8 +27,10 @@ _IDLE_RATIO = 0.7  # above it, a step has made no progress
 _REFUSED_RATIO = 1e3  # above it, a step is not taken
 _WEIGHT_CUT = 0.1  # of μ after a slow step, since μ may be what holds that back
 _DEEPEST_CUT = 1e-8  # of all such cuts together
-_DAMPING = 1e-3  # as a multiple of η: enough to pick one of many solutions, and to keep the rate
-_RANK = 0.4  # τ − τ̂: along a combination of size η^0.4, ID0's band lets a multiplier rise enough
+# As a multiple of η: enough to pick one of many solutions, and to keep the rate.
+_DAMPING_OVER_ETA = 1e-3
+# τ − τ̂: along a combination of size η^0.4, ID0's band lets a multiplier rise enough.
+_RANK_EXPONENT = 0.4
 _SLOW_STEPS = 2  # in a row; the first may only be settling the active set
 _FAR_FROM_FEASIBLE = 0.1  # a relative violation at which no active set shows, and LPs may never end
 _SIGMA = 0.9  # in the paper's μ = η^σ, for the steps after an adjustment
@@ -126,7 +128,7 @@ def _step(iterate: Iterate, pace: _Pace, context: Context) -> Move | None:
     """A step with μ relative to the multipliers' size."""
     eta, multipliers = context.eta(iterate), iterate.multipliers
     weight = pace.relief * context.subproblem.stabilization(eta) / max(1.0, largest(multipliers))
-    damping = _DAMPING * pace.relief * min(eta, pace.least)
+    damping = _DAMPING_OVER_ETA * pace.relief * min(eta, pace.least)
     return _full_step(iterate, Stabilization(weight, multipliers, damping), pace.least, context)
 
 
@@ -192,5 +194,7 @@ def _may_leave_boundary(iterate: Iterate, context: Context) -> bool:
     if context.eta(iterate) <= context.tol or not (doubtful.any() and _is_nearly_feasible(iterate)):
         return False
     rows = active.active.nonzero()[0]
-    dependent = nearly_dependent_rows(iterate.jacobian[rows], context.threshold(iterate, _RANK))
+    dependent = nearly_dependent_rows(
+        iterate.jacobian[rows], context.threshold(iterate, _RANK_EXPONENT)
+    )
     return bool(doubtful[rows[dependent]].any())

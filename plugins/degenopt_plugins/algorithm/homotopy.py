@@ -17,14 +17,14 @@ _TIGHT = 2e-3  # from this s down, pairs seldom change sides, and the multiplier
 _WARM_SLACK = 1e-4  # the first s after a warm start, which is not to be smoothed away
 _STAGE_ACCURACY = 1e-4  # a rougher solution has often not yet chosen among the local minima
 _SHARE_OF_SLACK = 0.1  # for τ and for a violation, so that the relaxed corner stays in sight
-_MARGIN = 1e-3  # from the bounds, for a stage that does not keep the multipliers
+_INTERIOR_MARGIN = 1e-3  # from the bounds, for a stage that does not keep the multipliers
 _ORDINARY_MULTIPLIER = 100.0  # L_z counts relative to multipliers that are larger
 _WAYSIDE_VIOLATION = 1.0  # curved rows are violated so much while the objective falls steadily
-_DIVERGED = 1e12  # growth of x: a relaxed problem can be unbounded, and then shows no branch
-_SETTLED = 0.01  # the share of the pairs that may still change between two identifications
+_RUNAWAY_GROWTH = 1e12  # growth of x: a relaxed problem can be unbounded, and then shows no branch
+_UNSETTLED_PAIRS = 0.01  # the share of the pairs that may still change between two identifications
 _BRANCH_PATIENCE = 15  # the right branch converges fast, and a wrong one is often infeasible
 _MOST_SWAPS = 8  # rounds of changing sides, each with one QP
-_STIFF = 1e-8  # a μ with which that QP has a solution on a wrong branch too
+_BRANCH_SOFTNESS = 1e-8  # a μ with which that QP has a solution on a wrong branch too
 _FINISH = Endgame(adjust_first=False)
 
 
@@ -96,7 +96,7 @@ class Homotopy:
             error = _barrier_error(relaxed)
             is_feasible = largest(relaxed.violation) <= max(_SHARE_OF_SLACK * slack, accuracy)
             found = (move.iterate, error) if is_feasible else None
-            if largest(relaxed.x) > _DIVERGED * max(1.0, largest(start.x)):
+            if largest(relaxed.x) > _RUNAWAY_GROWTH * max(1.0, largest(start.x)):
                 return None
             if error <= accuracy or not progress.goes_on(relaxed, context):
                 break
@@ -106,7 +106,7 @@ class Homotopy:
         return self.barrier and evolve(
             self.barrier,
             barrier=_SHARE_OF_SLACK * slack,
-            margin=_MARGIN,
+            margin=_INTERIOR_MARGIN,
             elastic=False,
             continues=slack <= _TIGHT,
         )
@@ -161,15 +161,15 @@ def _swapped(start: Iterate, held: Mask, can_vanish: Mask, context: Context) -> 
 
 class _OneStep:
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        stabilization = Stabilization(_STIFF, iterate.multipliers)
+        stabilization = Stabilization(_BRANCH_SOFTNESS, iterate.multipliers)
         if step := context.subproblem.step(iterate, stabilization, context):
-            yield Move(step.take(iterate), "ssqp", _STIFF)
+            yield Move(step.take(iterate), "ssqp", _BRANCH_SOFTNESS)
 
 
 def _is_settled(is_zero: Mask, earlier: Mask | None) -> bool:
     if not is_zero.all(axis=0).any():
         return True
-    return earlier is not None and bool((is_zero != earlier).any(axis=0).mean() <= _SETTLED)
+    return earlier is not None and bool((is_zero != earlier).any(axis=0).mean() <= _UNSETTLED_PAIRS)
 
 
 def _barrier_error(iterate: Iterate) -> float:

@@ -33,16 +33,17 @@ from degenopt_plugins._vectors import to_boundary
 from degenopt_plugins.algorithm._sides import scales
 from degenopt_plugins.globalization._equations import Equations, Solve
 
-_MARGIN = 0.1  # relative, from each bound, at the first interior point
-_FRACTION = 0.995  # of the way to the boundary
-_GAIN = 0.9  # of the least residual so far, for a step not to be idle
+_INTERIOR_MARGIN = 0.1  # relative, from each bound, at the first interior point
+_FRACTION_TO_BOUNDARY = 0.995  # of the way to the boundary
+_NEW_LOW_SHARE = 0.9  # of the least residual so far, for a step not to be idle
 _SWAPS = 2  # idle steps on min(G, H) from a warm start, since swapping all at once can cycle
 _FIRST_TRY = 1e-3  # the share of the first gap u·v at which such steps try to finish
 _NEXT_TRY = 1e-2  # and of that gap, after a failed try
 _FINISHING = 0.1  # the share of the residual that each of those steps may leave
-_HALVINGS = 8  # of a step, after which the linearization is no guide
-_SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
-_DAMPING = 1e-8  # of least squares, for rows of length 1: it passes over what is singular
+_MOST_HALVINGS = 8  # of a step, after which the linearization is no guide
+_SINGULAR_STEP = 1e10  # a relative step so long that only a singular Jacobian explains it
+# Of least squares, for rows of length 1: it passes over what is singular.
+_LEAST_SQUARES_DAMPING = 1e-8
 
 
 @frozen
@@ -64,14 +65,16 @@ class PairNewton:
                 iterate.with_multipliers(0 * iterate.multipliers),
             )
             if context.warm:
-                yield from _on_the_smaller_sides(start, system, _GAIN, _SWAPS)
+                yield from _on_the_smaller_sides(start, system, _NEW_LOW_SHARE, _SWAPS)
             yield from self._along_the_path(start, system)
         if self.then is not None:
             yield from context.component("algorithm", self.then).run(iterate, context)
 
     def _along_the_path(self, start: Iterate, system: "_System") -> Iterator[Move]:
-        path = _Path(start.moved(start.inside(_MARGIN), start.multipliers), system)
-        stagnation, threshold = Stagnation(_GAIN), _FIRST_TRY * path.gap
+        path = _SlackedIterate(
+            start.moved(start.inside(_INTERIOR_MARGIN), start.multipliers), system
+        )
+        stagnation, threshold = Stagnation(_NEW_LOW_SHARE), _FIRST_TRY * path.gap
         while stagnation.idle <= self.patience and (length := path.step()):
             yield Move(path.iterate, "pairs", 0.0, length)
             stagnation.note(path.residual)
@@ -169,10 +172,10 @@ class _System:
         solves = equations.square_solves(self._is_free)
 
         def solve(rhs: Vector) -> Vector:
-            if solves and largest((step := solves[0](rhs)) / sizes) < _SINGULAR:
+            if solves and largest((step := solves[0](rhs)) / sizes) < _SINGULAR_STEP:
                 return step
             equations.weigh(sizes * self._is_free)
-            return equations.least_squares(_DAMPING)(rhs)
+            return equations.least_squares(_LEAST_SQUARES_DAMPING)(rhs)
 
         return solve
 
@@ -181,7 +184,7 @@ class _System:
         return np.split(self._factors * self._slopes.dot(step), self._ends)[1]
 
 
-class _Path:
+class _SlackedIterate:
     """An iterate with its slacks."""
 
     def __init__(self, iterate: Iterate, system: _System) -> None:
@@ -216,7 +219,12 @@ class _Path:
             step = solve(np.concatenate((-equalities, of_h * (wanted - h))))
             du = g + system.change_in_g(step) - u
             dv = (products - v * du) / u - v
-            return step, du, dv, to_boundary(np.concatenate((du / u, dv / v)), _FRACTION)
+            return (
+                step,
+                du,
+                dv,
+                to_boundary(np.concatenate((du / u, dv / v)), _FRACTION_TO_BOUNDARY),
+            )
 
         step, du, dv, length = towards(0 * u)
         share = (u + length * du).dot(v + length * dv) / u.dot(v)
@@ -226,7 +234,7 @@ class _Path:
             np.full(u.size, max(centering, self.gap / 10)),
         ):
             step, du, dv, length = towards(products)
-            for _ in range(_HALVINGS):
+            for _ in range(_MOST_HALVINGS):
                 trial = iterate.moved(iterate.x + length * step, iterate.multipliers)
                 slacks = u + length * du, v + length * dv
                 if (residual := self._residual(trial, *slacks)) < self.residual:

@@ -8,7 +8,7 @@ from attrs import frozen
 from degenopt.protocols import DROPPED, Context, Iterate, Move, Stagnation, parameter
 from degenopt_plugins.algorithm.ssqpa import identify_and_adjust
 
-_GAIN = 0.99  # any fall in η that is more than rounding or a cycle
+_NEW_LOW_SHARE = 0.99  # any fall in η that is more than rounding or a cycle
 
 
 @frozen
@@ -27,7 +27,7 @@ class VicenteWright:
 
     def run(self, iterate: Iterate, context: Context) -> Iterator[Move]:
         iterate, active, adjusted = identify_and_adjust(iterate, context)
-        stagnation = Stagnation(_GAIN, eta := context.eta(iterate))
+        stagnation = Stagnation(_NEW_LOW_SHARE, eta := context.eta(iterate))
         while (
             stagnation.idle < self.patience and (iterate := self.step(iterate, context)).is_finite
         ):

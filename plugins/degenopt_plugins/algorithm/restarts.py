@@ -31,7 +31,7 @@ _FEW_VARIABLES = 100  # for which a gradient each is a fair price for a Hessian
 _ALWAYS_USED = {"hessian_model", "feasibility"}  # roles that no first turn goes past
 _FIRST_FUNNEL = 1.0  # the violation allowed after a drift, which is an ordinary one in our scaling
 _NARROWING = 0.1  # of that funnel, after each further drift
-_JAM = 10  # so many short steps in a row end a direct attempt
+_SHORT_STEPS = 10  # so many short steps in a row end a direct attempt
 
 
 @frozen
@@ -107,7 +107,7 @@ class _Attempts:
         Where the next stage begins.
     last
         Where the latest attempt ended; None if it never moved.
-    dragging
+    postponed
         The first attempt that was left for lack of progress, which can be resumed.
     """
 
@@ -115,7 +115,7 @@ class _Attempts:
         self._plan, self._context, self.start = plan, context, start
         self._restoration = Restoration(start)
         self.last: Iterate | None = None
-        self.dragging: Iterator[Move] | None = None
+        self.postponed: Iterator[Move] | None = None
 
     def moves(self) -> Iterator[Move]:
         """Those of one stage after another, unless the constraints have been found not to hold."""
@@ -144,8 +144,8 @@ class _Attempts:
         yield self._attempt(self.start, self._with(None))
         for number, hook in enumerate(plan.fallbacks, 1):
             yield self._from_a_nudged_start(number, hook)
-        if self.dragging:
-            yield self._while_progressing(self.dragging, plan.patience, context)
+        if self.postponed:
+            yield self._while_progressing(self.postponed, plan.patience, context)
 
     def _with(self, hook: Hook, warm: bool | None = None) -> Context:
         own = {"globalization": hook} if hook else {}
@@ -192,7 +192,7 @@ class _Attempts:
         """Until it jams. Returns its end if that is nearly feasible."""
         context = self._with(hook, warm=False)  # so that the hook has the first step
         moves = context.algorithm.run(start, context)
-        yield from self._while_progressing(moves, patience, context, _JAM)
+        yield from self._while_progressing(moves, patience, context, _SHORT_STEPS)
         return self.last if self.last and largest(self.last.violation) <= NEARLY_FEASIBLE else None
 
     def _attempt(self, start: Iterate, context: Context) -> Iterator[Move]:
@@ -205,7 +205,7 @@ class _Attempts:
             yield from self._while_progressing(moves, _FIRST_TURN * plan.patience, context)
             last, restored = self.last or start, None
             if not (is_stuck := self.last is None or last.is_locally_infeasible):
-                self.dragging = self.dragging or moves
+                self.postponed = self.postponed or moves
             # A new scaling alone keeps more of the objective's gain, so it has the first try.
             if (revision or is_stuck) and may_restore and largest(last.violation) > FEASIBLE:
                 restored = yield from self._restoration.moves(last, context)

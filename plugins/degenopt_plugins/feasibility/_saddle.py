@@ -7,7 +7,7 @@ from degenopt.protocols import Iterate, dense
 _MOST_VARIABLES = 500  # for which a dense eigenvalue problem costs as little as a few steps
 _MOST_IF_DIFFERENCED = 30  # the same where the Hessian takes an evaluation for each entry
 _LENGTHS = 1.0, 0.1, 0.01  # relative to the variables
-_GAIN = 0.999  # the share of the violation that shows a way down
+_DESCENT_SHARE = 0.999  # the share of the violation that shows a way down
 
 
 def off_a_saddle(point: Iterate) -> Iterate | None:
@@ -20,7 +20,7 @@ def off_a_saddle(point: Iterate) -> Iterate | None:
     hessian = dense(point.with_multipliers(violation).without_objective().exact_hessian())
     # A variable that is pressed against a bound has no part in it.
     sizes, pressures = np.maximum(np.abs(point.x), 1.0), point.transposed.dot(violation)
-    sizes *= np.abs(pressures) * sizes <= (1 - _GAIN) * violation.dot(violation)
+    sizes *= np.abs(pressures) * sizes <= (1 - _DESCENT_SHARE) * violation.dot(violation)
     curvature = (hessian + slopes.T.dot(slopes)) * np.outer(sizes, sizes)
     if not np.isfinite(curvature).all():
         return None
@@ -30,6 +30,6 @@ def off_a_saddle(point: Iterate) -> Iterate | None:
     for length in _LENGTHS if values[0] < 0 else ():
         for step in (length * direction, -length * direction):
             trial = point.moved(point.x + step, 0 * violation)
-            if np.linalg.norm(trial.violation) < _GAIN * np.linalg.norm(violation):
+            if np.linalg.norm(trial.violation) < _DESCENT_SHARE * np.linalg.norm(violation):
                 return trial if trial.is_finite else None
     return None

@@ -21,7 +21,8 @@ from degenopt.protocols import Context, Iterate, Move, Stagnation, StandardForm,
 from degenopt_plugins.feasibility._saddle import off_a_saddle
 from degenopt_plugins.globalization.parts import Armijo, BarrierStep, InteriorPoint, Penalty
 
-_MARGIN = 1e-2  # relative, from each limit; no more than a tenth of the violation, which it adds to
+# Relative, from each limit; no more than a tenth of the violation, which it adds to.
+_INTERIOR_MARGIN = 1e-2
 _CURVED_WEIGHT = 1e-2  # beside a linear row's, or giving those up would make false minima
 _FIRST_CENTERING = 0.1  # σ: the share of ‖r‖ that the barrier may cost
 _LEAST_CENTERING = 1e-12  # at which it costs rounding error
@@ -29,13 +30,13 @@ _FIRST_DAMPING = 1e-2  # allows a step of five times the variables' size
 _DAMPINGS = 1e-14, 1e10  # from none that shows, to one that leaves no step
 _DAMPING_FALL = 10.0  # after a whole step that gains a fair share of what it promised
 _DAMPING_RISE = 4.0  # for each halving, as a trust region's radius would be halved
-_FAIR_SHARE = 0.25
+_FAIR_SHARE = 0.25  # the customary ratio of actual to predicted gain in trust region methods
 _ROUNDING_SHARE = 1e-15  # of a row's terms, that no step can remove
 _SADDLES = 3  # that one search may meet
-_HALVINGS = 4  # of one step, after which more damping is the better bet
+_MOST_HALVINGS = 4  # of one step, after which more damping is the better bet
 _SLOW = 0.8  # the share of ‖r‖ that a slow step leaves
-_LEVEL = 0.999  # and one after which the violation may be stationary
-_GAIN = 0.9  # of the least ‖r‖ so far, for a step not to be idle
+_STATIONARY_SHARE = 0.999  # and one after which the violation may be stationary
+_NEW_LOW_SHARE = 0.9  # of the least ‖r‖ so far, for a step not to be idle
 
 
 @frozen
@@ -67,10 +68,10 @@ class LeastSquares:
         reached = iterate
         if (is_linear := given.is_linear[: given.general]).any():
             iterate = iterate.in_form(given).weighted(np.where(is_linear, 1.0, _CURVED_WEIGHT))
-        margin = min(_MARGIN, largest(iterate.violation) / 10)
+        margin = min(_INTERIOR_MARGIN, largest(iterate.violation) / 10)
         if not (point := InteriorPoint.inside(iterate.without_objective(), margin)):
             return reached
-        search, stagnation = _Search(point, context), Stagnation(_GAIN)
+        search, stagnation = _Search(point, context), Stagnation(_NEW_LOW_SHARE)
         while stagnation.idle <= self.patience:
             before = search.point.violation
             if not (before and (length := search.step())):
@@ -80,7 +81,7 @@ class LeastSquares:
             yield Move(reached, "feasibility", before, length)
             if _is_feasible(reached.in_form(given), context.tol):
                 break
-            if after > _LEVEL * before and reached.is_locally_infeasible:
+            if after > _STATIONARY_SHARE * before and reached.is_locally_infeasible:
                 break
             stagnation.note(after)
         return reached
@@ -134,7 +135,7 @@ class _Search:
             there = trial.measures(barrier, penalty)
             return test.accepts(here, slopes, length, there) and trial.iterate.is_finite
 
-        for halvings in range(_HALVINGS):
+        for halvings in range(_MOST_HALVINGS):
             trial = step.point_at(length := step.longest / 2**halvings)
             if not (is_accepted := passes(trial)) and not halvings and trial.violation < math.inf:
                 corrected = BarrierStep(point, barrier, penalty)

@@ -8,7 +8,7 @@ from degenopt_plugins.globalization.parts import Penalty
 
 _MOST_DAMPINGS = 12  # steps that are tried, each more damped than the last
 _MOST_HALVINGS = 12  # of one step, after which more damping is the better bet
-_FARTHEST = 10.0  # as a multiple of max(1, ‖z‖∞), a step that no model can vouch for
+_LONGEST_STEP = 10.0  # as a multiple of max(1, ‖z‖∞), a step that no model can vouch for
 _DAMPING_GROWTH = 10.0  # from one of those steps to the next
 _LEAST_DAMPING = 1e-12  # for a step that needed no shift
 
@@ -27,7 +27,7 @@ def search(
         step = context.subproblem.step(iterate, penalty.stabilization, context)
         if step is None:
             return None
-        size, radius = largest(step.direction), _FARTHEST * max(1.0, largest(iterate.x))
+        size, radius = largest(step.direction), _LONGEST_STEP * max(1.0, largest(iterate.x))
         if size <= radius and (found := _backtrack(iterate, step, penalty, acceptance)):
             return found
         enough = largest(iterate.lagrangian_gradient) / min(radius, size + 1e-100)

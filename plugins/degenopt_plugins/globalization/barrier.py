@@ -35,12 +35,12 @@ _CONSISTENT = 1e-3  # and the most that it may leave to first order
 _ETA_ON_PATH = 100.0  # as a multiple of τ, at a point that is only roughly centered
 _LONG_STEP = 0.6  # the least length after which τ may fall
 _BLOCKED_STEP = 0.25  # a step that a bound stops so early shows a point far from the central path
-_JAM = 3  # after so many in a row τ rises, and it then stays for as many steps
+_BLOCKED_STEPS = 3  # after so many in a row τ rises, and it then stays for as many steps
 _RISE = 10.0  # the factor by which it rises
 _BELOW_ROUNDING = 1e-3  # the least τ that any rule may choose, beside what rounding lets matter
 _ON_PATH_VIOLATION = 0.1  # as a multiple of τ: one so small that the center may always move
 _ROUNDING_SHARE = 1e-15  # of a row's terms, that is rounding error
-_HALVINGS = 50  # down to rounding error
+_MOST_HALVINGS = 50  # down to rounding error
 # The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
 _MANY_HALVINGS = 3  # a line search that leaves little of its step
 _CRAWL = 2  # after so many in a row, the next step is taken untested
@@ -93,7 +93,7 @@ class Barrier:
     )
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        if not (path := _Path.starting_near(iterate, self, context)):
+        if not (path := _CentralPath.starting_near(iterate, self, context)):
             return
         tries_newton = iterate.form.equalities > 0
         standstill = 0
@@ -115,7 +115,7 @@ class Barrier:
 _Reached = tuple[InteriorPoint, float, float, bool]
 
 
-class _Path:
+class _CentralPath:
     """The state of one run along the central path."""
 
     def __init__(
@@ -132,7 +132,9 @@ class _Path:
         self._limit_by_subproblem()
 
     @classmethod
-    def starting_near(cls, iterate: Iterate, hook: Barrier, context: Context) -> "_Path | None":
+    def starting_near(
+        cls, iterate: Iterate, hook: Barrier, context: Context
+    ) -> "_CentralPath | None":
         barrier, margin = hook.barrier, hook.margin
         if context.warm:
             barrier, margin = min(barrier, _WARM_BARRIER), min(margin, _WARM_MARGIN)
@@ -148,8 +150,8 @@ class _Path:
         Nor does it fall after a short step, whose point is far from the path whatever its errors.
         """
         point, penalty = self.point, self._penalty
-        if self.blocked >= _JAM and _RISE * self._barrier <= self._hook.barrier:
-            self._barrier, self.blocked, self._held = _RISE * self._barrier, 0, _JAM
+        if self.blocked >= _BLOCKED_STEPS and _RISE * self._barrier <= self._hook.barrier:
+            self._barrier, self.blocked, self._held = _RISE * self._barrier, 0, _BLOCKED_STEPS
             self._acceptance.clear()
         if self._held:
             self._held -= 1
@@ -178,7 +180,7 @@ class _Path:
                 gaps = penalty.estimate(residual) - point.iterate.multipliers[: residual.size]
                 if not (penalty.weight * largest(gaps) > solved or penalty.tighten(point.iterate)):
                     return False
-        if self._hook.elastic and self.blocked >= _JAM:
+        if self._hook.elastic and self.blocked >= _BLOCKED_STEPS:
             self._soften()
         return True
 
@@ -230,7 +232,7 @@ class _Path:
                 )
             return is_accepted and trial.iterate.is_finite
 
-        for halvings in range(_HALVINGS):
+        for halvings in range(_MOST_HALVINGS):
             trial = step.point_at(length)
             is_accepted = passes(trial)
             if not is_accepted and self._crawling >= _CRAWL:

@@ -6,7 +6,7 @@ from attrs import frozen
 
 from degenopt.protocols import Context, Iterate, Move, Stabilization, Stagnation, parameter
 
-_GAIN = 0.99  # any fall in η that is more than rounding or a cycle
+_NEW_LOW_SHARE = 0.99  # any fall in η that is more than rounding or a cycle
 
 
 @frozen
@@ -21,7 +21,7 @@ class FullSteps:
     lacks = ("converges_from_afar",)
 
     def moves(self, iterate: Iterate, context: Context) -> Iterator[Move]:
-        stagnation = Stagnation(_GAIN, eta := context.eta(iterate))
+        stagnation = Stagnation(_NEW_LOW_SHARE, eta := context.eta(iterate))
         while stagnation.idle < self.patience:
             weight = context.subproblem.stabilization(eta)
             step = context.subproblem.step(

@@ -21,21 +21,22 @@ from degenopt.protocols import (
 )
 from degenopt_plugins.globalization._equations import Equations, Solve
 
-_FRACTION = 0.99  # of the way to a bound that a variable would cross
+_FRACTION_TO_BOUNDARY = 0.99  # of the way to a bound that a variable would cross
 # Least squares passes over singular values below a share of the relative violation. Since that
 # vanishes with the violation, convergence stays quadratic (Yamashita and Fukushima, 2001).
 _SHARE_IF_SINGULAR = 1e-3  # in place of Newton's step, which is to be changed no more than need be
 _MOST_IF_SINGULAR = 1e-6  # the most damping that such a step gets
 _LEAST_DAMPING = 1e-12  # keeps the system nonsingular as the violation vanishes
-_ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
-_SINGULAR = 1e10  # a relative step so long that only a singular Jacobian explains it
-_SHORTEST = 1e-4  # a step length at which Newton's direction is no longer worth following
+_PROJECTION_ROUNDS = 5  # of holding the variables that bounds stop, each with a factorization
+_SINGULAR_STEP = 1e10  # a relative step so long that only a singular Jacobian explains it
+_SHORTEST_STEP = 1e-4  # a step length at which Newton's direction is no longer worth following
 _MOST_RISE = 1e3  # of the violation in a whole step; an exponential gives back only 1/e a step
-_PROGRESS = 0.9  # the share of the least violation so far that a new low must be under
-_FAST = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
+_NEW_LOW_SHARE = 0.9  # the share of the least violation so far that a new low must be under
+_FAST_FALL = 0.1  # the same within `tol`, where a singular root would draw slow steps on for ever
 _BACK = 0.5  # a step that cuts the violation so, on the way back from a rise, is not idle
-_SETTLED = 1e-12  # a violation, as a share of its row's terms, that needs no further step
-_HUGE = 1e150  # a value whose square overflows
+# A violation, as a share of its row's terms, that needs no further step.
+_CONVERGED_VIOLATION = 1e-12
+_OVERFLOWING = 1e150  # a value whose square overflows
 _ROUNDING_SHARE = 1e-15  # one that no step can remove
 
 
@@ -84,12 +85,12 @@ def _while_gaining(
     best: Iterate, moves: Iterator[Move], patience: int, tol: float
 ) -> Generator[Move, None, Iterate]:
     """Returns the least violated point."""
-    stagnation = Stagnation(_PROGRESS, _excess(best), recovery=_BACK)
+    stagnation = Stagnation(_NEW_LOW_SHARE, _excess(best), recovery=_BACK)
     for move in moves:
         yield move
         excess, least, idle = _excess(move.iterate), stagnation.least, stagnation.idle
         if stagnation.note(excess):
-            if best.infeasibility <= tol and excess >= _FAST * least:
+            if best.infeasibility <= tol and excess >= _FAST_FALL * least:
                 stagnation.idle = idle + 1
             best = move.iterate
         if stagnation.idle > patience or not stagnation.least:
@@ -99,7 +100,11 @@ def _while_gaining(
 
 def _is_settled(iterate: Iterate) -> bool:
     """Whether the violation is so near its rounding error that no further stage could help."""
-    return not (np.abs(iterate.violation) > _SETTLED * iterate.term_sizes).nonzero()[0].size
+    return (
+        not (np.abs(iterate.violation) > _CONVERGED_VIOLATION * iterate.term_sizes)
+        .nonzero()[0]
+        .size
+    )
 
 
 def _excess(iterate: Iterate) -> float:
@@ -115,7 +120,7 @@ def _newton(iterate: Iterate, equations: Equations, is_damped: bool) -> Iterator
         direction, length = system.direction, 1.0
         size = system.length(direction)
         while True:
-            if length < _SHORTEST or not math.isfinite(size):
+            if length < _SHORTEST_STEP or not math.isfinite(size):
                 return
             trial = _within_bounds(iterate, length * direction)
             if is_damped:
@@ -147,16 +152,19 @@ def _sizes(iterate: Iterate) -> Vector:
 
 
 def _is_defined(iterate: Iterate) -> bool:
-    if not largest(iterate.values) + abs(iterate.objective) < _HUGE:
+    if not largest(iterate.values) + abs(iterate.objective) < _OVERFLOWING:
         return False
-    return largest(iterate.gradient) + largest(entries(iterate.jacobian)) < _HUGE
+    return largest(iterate.gradient) + largest(entries(iterate.jacobian)) < _OVERFLOWING
 
 
 def _within_bounds(iterate: Iterate, step: Vector) -> Iterate:
     x, problem = iterate.x, iterate.form.problem
     if iterate.form.general == iterate.form.rows:
         return iterate.moved(x + step, iterate.multipliers)
-    lowest, highest = x + _FRACTION * (problem.lower - x), x + _FRACTION * (problem.upper - x)
+    lowest, highest = (
+        x + _FRACTION_TO_BOUNDARY * (problem.lower - x),
+        x + _FRACTION_TO_BOUNDARY * (problem.upper - x),
+    )
     return iterate.moved(np.minimum(np.maximum(x + step, lowest), highest), iterate.multipliers)
 
 
@@ -169,7 +177,9 @@ class _Linearization:
         self._equations, self._rows, self._sizes = equations, _unmet_rows(iterate), _sizes(iterate)
         equations.take(iterate.jacobian, self._rows)
         self._factorize(iterate, _is_free(iterate))
-        for _ in range(_ROUNDS):  # other variables may make up for one that a bound stops
+        for _ in range(
+            _PROJECTION_ROUNDS
+        ):  # other variables may make up for one that a bound stops
             if self._is_square:
                 break
             step = self.direction
@@ -183,7 +193,7 @@ class _Linearization:
         if solves := equations.square_solves(is_free):
             self._solve, self._solve_transposed = solves
             self.direction = self.correction(iterate)
-            self._is_square = self.length(self.direction) < _SINGULAR
+            self._is_square = self.length(self.direction) < _SINGULAR_STEP
         if not self._is_square:
             equations.weigh(self._sizes * is_free)
             damping = _SHARE_IF_SINGULAR * equations.norm(iterate.violation[self._rows])

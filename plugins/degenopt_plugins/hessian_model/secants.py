@@ -10,7 +10,7 @@ from degenopt.protocols import Iterate, Vector, largest
 
 T = TypeVar("T")
 
-_SHORTEST = 1e-13  # a relative step over which the gradient changes by rounding alone
+_SHORTEST_SECANT = 1e-13  # a relative step over which the gradient changes by rounding alone
 _MOST_DENSE = 5000  # variables; a factorization then takes seconds
 _LEAST_CURVATURE = 0.2  # Powell's share of the curvature that a damped update keeps
 
@@ -32,7 +32,7 @@ class Secants(Generic[T]):
             self.memory = self._create(iterate)
             return None
         step = iterate.x - last.x
-        if largest(step) <= _SHORTEST * max(1.0, largest(iterate.x)):
+        if largest(step) <= _SHORTEST_SECANT * max(1.0, largest(iterate.x)):
             return None
         before = last.gradient + last.transposed.dot(iterate.multipliers)
         change = iterate.lagrangian_gradient - before

@@ -20,7 +20,8 @@ _DENSE = Lapack()  # for dense and nearly full matrices
 _FAST = Qdldl()  # the first try at a sparse one
 _SOFTER = _WithSofterRows()  # the second, after a zero pivot
 _PIVOTING = Feral()  # where those fail, are inaccurate or leave the inertia in doubt
-_FILLED = 0.15  # with this share of its entries stored, a triangle's factor is all but dense
+# With this share of its entries stored, a triangle's factor is all but dense.
+_DENSE_FACTOR_FILL = 0.15
 _INACCURATE = 1e-6  # a relative residual that begins to slow Newton's method
 _LEAST_PIVOT = 1e-8  # beside its column: feral puts a smaller one off
 _MOST_STRANDED = 500  # variables, whose dense front takes milliseconds; its cost is cubic
@@ -31,7 +32,7 @@ _FIRST_SPELL = 4  # factorizations with pivoting, before the fast solver is trie
 class BySize:
     """LAPACK for small or filled systems, qdldl for sparse ones, and feral where qdldl errs.
 
-    qdldl is some five times faster than feral, so it gets another try after a spell of
+    qdldl is some five times faster than feral, so it gets another try after a run of
     factorizations, which doubles each time.
     """
 
@@ -40,7 +41,10 @@ class BySize:
     ) -> Factorization | None:
         if upper.__class__ is np.ndarray:
             return None if (found := LapackFactors(upper)).is_singular else found
-        if isinstance(upper, np.ndarray) or upper.data.size > _FILLED * upper.shape[0] ** 2:
+        if (
+            isinstance(upper, np.ndarray)
+            or upper.data.size > _DENSE_FACTOR_FILL * upper.shape[0] ** 2
+        ):
             return _DENSE.factorize(upper, primal, previous)
         factors = previous if isinstance(previous, _Watched) else _Watched()
         return factors if factors.update(upper, primal) else None

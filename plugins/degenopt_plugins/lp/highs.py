@@ -24,7 +24,7 @@ _STATUSES: dict[str, Any] = {
 _LIMITS = "kTimeLimit", "kIterationLimit"
 _FEW_ROWS = 200  # with which an LP is over before presolving would pay, or a key is pressed
 _PIVOTS = 10  # for each row and column, after which the simplex method has stalled
-_LEAST_PIVOTS = 1000
+_LEAST_PIVOTS = 1000  # which a small degenerate LP may need, and which take no time
 _WAKE = 0.1  # seconds between looks for an interrupt, where waiting would not see one
 
 

@@ -17,7 +17,7 @@ def interior_solutions(
     true, nonconvex QP is found. After `bends` such steps, or once the path leads far away, the
     shift goes into the QP itself.
     """
-    path = _Path(program, context)
+    path = _InteriorQPState(program, context)
     stages = [(1e-6, 60), (1e-11, 20)]
     if path.unit > 0.1:  # far from a solution the QP is only a rough model
         stages, bends = [(1e-4, 25)], 0
@@ -45,7 +45,7 @@ def interior_solutions(
             return
 
 
-class _Path:
+class _InteriorQPState:
     def __init__(self, program: QuadraticProgram, context: Context) -> None:
         iterate = program.iterate
         self._program, self._system, self.shift = program, context.system, program.shift

@@ -15,7 +15,8 @@ from degenopt.protocols import Context, Mask, QuadraticProgram, Step, Vector, la
 from degenopt_plugins.qp._convex import ConvexQP
 from degenopt_plugins.qp._exchange import exchange, slacks
 
-_FAR = 30.0  # in units of the residual: a multiplier or a slack this large should keep its sign
+# In units of the residual: a multiplier or a slack this large should keep its sign.
+_DECIDED_SIZE = 30.0
 _BORDERLINE = 1e-2  # in units of the step: to a solver, one this small may have either sign
 # Below it, the rate of convergence depends on the nonconvex QP's own solution.
 _NEAR_RESIDUAL = 1e-3
@@ -71,8 +72,10 @@ class QPSolvers:
         """The solver's own step. It is asked again if a row has not kept its sign after all."""
         iterate, unit = program.iterate, _residual(program)
         is_equality = iterate.form.is_equality
-        held = is_equality | (np.minimum(program.center, iterate.multipliers) > _FAR * unit)
-        kept = held | (iterate.values > -_FAR * unit)
+        held = is_equality | (
+            np.minimum(program.center, iterate.multipliers) > _DECIDED_SIZE * unit
+        )
+        kept = held | (iterate.values > -_DECIDED_SIZE * unit)
         while context.time_left:
             for definite, magnification in _ATTEMPTS:
                 convex = ConvexQP(program, held, kept, min(unit, 1.0) / magnification)

@@ -15,7 +15,7 @@ from degenopt.protocols import (
 )
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 
-_FAR = 1e-2  # from such an η, neither the active rows nor their rank can be told
+_FAR_ETA = 1e-2  # from such an η, neither the active rows nor their rank can be told
 _LEFT_OVER = 1e-10  # the share of μ that stays on the other directions, in case of a wrong rank
 _FEW_ROWS = 100  # active ones, that get a dense SVD without a sparse screen
 _MOST_ROWS = 1000  # that may be left by the screen
@@ -36,10 +36,12 @@ class SubspaceStabilized(StabilizedSQP):
 
     def step(self, iterate: Iterate, stabilization: Stabilization, context: Context) -> Step | None:
         program = self.program(iterate, stabilization)
-        if context.eta(iterate) > _FAR:
+        if context.eta(iterate) > _FAR_ETA:
             return self.solve(program, context)
         threshold, form = context.threshold(iterate, self.theta), iterate.form
-        is_active = form.is_equality | (iterate.values >= -threshold) | (iterate.multipliers > _FAR)
+        is_active = (
+            form.is_equality | (iterate.values >= -threshold) | (iterate.multipliers > _FAR_ETA)
+        )
         rows = np.flatnonzero(is_active)
         if rows.size > _FEW_ROWS:
             rows = rows[nearly_dependent_rows(sparse.csr_array(iterate.jacobian[rows]), threshold)]

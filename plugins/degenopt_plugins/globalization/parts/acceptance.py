@@ -6,13 +6,13 @@ from typing import NamedTuple
 STANDSTILL = 10
 """A hook is stuck after so many steps in a row that change nothing but the multipliers."""
 _ARMIJO = 1e-4  # the share of the predicted decrease that must come true
-_MARGIN = 1e-5  # by which a point must improve on a filter's entries
-_SHORTEST = 1e-3  # the filter would let ever shorter steps through without progress
+_FILTER_MARGIN = 1e-5  # by which a point must improve on a filter's entries
+_SHORTEST_FILTER_STEP = 1e-3  # the filter would let ever shorter steps through without progress
 _MOST_PRICE = 1e3  # of a unit of violation, relative to the objective
 _OBJECTIVE_ROUNDING = 1e-14  # relative; a rise so small is no rise
 _MOST_VIOLATION = 10.0  # that is ever allowed, relative to the first
 _NEARLY_FEASIBLE = 1e-4  # relative to the first violation
-_BLOCKED = 2  # line searches in a row that only old entries have cut short
+_BLOCKED_SEARCHES = 2  # line searches in a row that only old entries have cut short
 _MOST_RESETS = 5  # after which the filter must be kept, since it is what prevents a cycle
 _OBJECTIVE_POWER = 2.3  # Wächter and Biegler's s_φ
 _VIOLATION_POWER = 1.1  # and their s_θ
@@ -80,13 +80,13 @@ class Filter(Armijo):
 
     def accepts(self, here: Measures, slopes: Slopes, length: float, trial: Measures) -> bool:
         is_accepted = (
-            length >= _SHORTEST
+            length >= _SHORTEST_FILTER_STEP
             and self._is_usable(trial)
             and self._passes(here, slopes, length, trial)
         ) or super().accepts(here, slopes, length, trial)
         if is_accepted and (self._is_blocked or self._blocked):
             self._blocked, self._is_blocked = (self._blocked + 1) * self._is_blocked, False
-            if self._blocked >= _BLOCKED and self._resets < _MOST_RESETS:
+            if self._blocked >= _BLOCKED_SEARCHES and self._resets < _MOST_RESETS:
                 self._entries, self._blocked, self._resets = [], 0, self._resets + 1
         return is_accepted
 
@@ -104,7 +104,7 @@ class Filter(Armijo):
             return False
         if violation <= self._nearly_feasible and _is_objective_step(here, slopes, length):
             return new_objective <= objective + _ARMIJO * length * slopes.objective + rounding
-        corner = (1 - _MARGIN) * violation, objective - _MARGIN * violation
+        corner = (1 - _FILTER_MARGIN) * violation, objective - _FILTER_MARGIN * violation
         if is_better := new_violation < corner[0] or new_objective <= corner[1] + rounding:
             self._entries.append(corner)
         return is_better

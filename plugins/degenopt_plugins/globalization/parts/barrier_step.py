@@ -17,7 +17,7 @@ from degenopt_plugins.globalization.parts.acceptance import Slopes
 from degenopt_plugins.globalization.parts.interior_point import SLACK_COST, InteriorPoint
 from degenopt_plugins.globalization.parts.penalty import Penalty
 
-_FRACTION = 0.99  # of the way to the boundary; it tends to 1 with τ → 0
+_FRACTION_TO_BOUNDARY = 0.99  # of the way to the boundary; it tends to 1 with τ → 0
 _MOST_FRACTION = 1 - 1e-10  # so that rounding leaves each slack positive
 _OFF_CENTER = 1e4  # the most by which s∘λ may differ from τ, so that λ/s stays a curvature
 
@@ -77,7 +77,7 @@ class BarrierStep:
         self.slack_step = centering - self._ratios * signed_step
         self._relative = self.slack_step / point.slacks
         self.residual_step = self._gaps + self.penalty.weight * self.dual_step[:k]
-        fraction = _FRACTION
+        fraction = _FRACTION_TO_BOUNDARY
         if 1 - self.barrier > fraction:
             fraction = min(1 - self.barrier, _MOST_FRACTION)
         self.longest = to_boundary(self._relative, fraction)

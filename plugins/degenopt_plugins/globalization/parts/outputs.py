@@ -11,7 +11,7 @@ import numpy as np
 
 from degenopt.protocols import Indices, Iterate, Pattern, Vector, entries, largest
 
-_ELSEWHERE = 1e-2  # the relative distance to a second point, which shows what is linear
+_LINEARITY_PROBE = 1e-2  # the relative distance to a second point, which shows what is linear
 
 
 class Outputs(NamedTuple):
@@ -39,7 +39,7 @@ class Outputs(NamedTuple):
         if not chosen.size:
             return None
 
-        other = iterate.moved(iterate.nudged(_ELSEWHERE), iterate.multipliers)
+        other = iterate.moved(iterate.nudged(_LINEARITY_PROBE), iterate.multipliers)
         varying_rows, varying_columns = (other.jacobian != iterate.jacobian).nonzero()
         is_linear = other.gradient == iterate.gradient
         is_linear[varying_columns] = False

@@ -11,14 +11,14 @@ from degenopt_plugins.globalization.parts.acceptance import Measures, Slopes
 LEAST_WEIGHT = 1e-14  # a μ that only keeps dependent rows from making the system singular
 _LEAST_IF_DIFFERENCED = 1e-8  # dependent rows differ by so much, and λ would grow by that over μ
 _MANY_ROWS = 100  # each row gives way by μ·Δλ, and over more rows that adds up to another problem
-_PROGRESS = 0.9  # the fall in the violation that earns a new center
+_RECENTERING_SHARE = 0.9  # the fall in the violation that earns a new center
 _CUT = 0.1  # of μ, at a minimum of the function
 _GENTLE_CUT = 0.2  # of μ, on the way there
 _LONG_STEP = 0.5  # a step that nothing but μ can have held back
 _HELD_BACK = 0.5  # the share of the violation that such a step must leave for μ to be cut
-_NEGLIGIBLE = 0.1  # a violation beside η
+_NEGLIGIBLE_VIOLATION = 0.1  # a violation beside η
 _LEAST_VIOLATION = 1e-13  # rounding error, which no μ can reduce
-_NEAR = 1e-3  # a larger η may be due to multipliers that a moving center would only let grow on
+_NEAR_ETA = 1e-3  # a larger η may be due to multipliers that a moving center would only let grow on
 _MANY_HALVINGS = 3  # a line search that shows the model to be poor at the step's length
 _DAMPING_FACTOR = 4.0  # by which damping rises after such a search, and falls after a whole step
 _FIRST_DAMPING = 1e-6  # the least to which it rises
@@ -73,7 +73,7 @@ class Penalty:
     def before_step(self, iterate: Iterate, context: Context) -> bool:
         """Move the center, or else cut μ at a minimum of the function. False if stuck."""
         eta, violation = context.eta(iterate), _norm(iterate.violation)
-        if self.recenter(iterate, violation, _NEGLIGIBLE * min(eta, _NEAR)):
+        if self.recenter(iterate, violation, _NEGLIGIBLE_VIOLATION * min(eta, _NEAR_ETA)):
             self.limit(context.subproblem.stabilization(eta) or eta)
             return True
         return self.inner_error(iterate) > violation or self.tighten(iterate)
@@ -105,7 +105,7 @@ class Penalty:
 
     def recenter(self, iterate: Iterate, violation: float, negligible: float) -> bool:
         """Move the center if the violation has fallen enough since the last time."""
-        if violation > _PROGRESS * self._reference and violation > negligible:
+        if violation > _RECENTERING_SHARE * self._reference and violation > negligible:
             return False
         self.center, self._reference = iterate.multipliers, violation
         return True
