@@ -40,6 +40,11 @@ def add_navigation(app, page, source):
         source[0] += "\n".join(lines)
 
 
+def escape_plain_text(app, kind, name, thing, options, lines):
+    """In a docstring |x| is a magnitude, and `Problem`s a plural. Neither is markup."""
+    lines[:] = [re.sub(r"(?<=\w`)(?=s\b)", r"\\ ", it).replace("|", r"\|") for it in lines]
+
+
 def write_mathml(translator, node):
     """Browsers render MathML themselves, so the site needs no script from elsewhere."""
     is_displayed = isinstance(node, nodes.math_block)
@@ -52,4 +57,5 @@ def write_mathml(translator, node):
 
 def setup(app):
     app.connect("source-read", add_navigation)
+    app.connect("autodoc-process-docstring", escape_plain_text)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -1,14 +1,22 @@
 """Problems with known answers, and a KKT check that shares no code with the solver's."""
 
+import subprocess
+import sys
+from collections import Counter
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from hypothesis import settings
+from hypothesis import strategies as st
+from scipy import sparse
 
-from degenopt import Problem, from_casadi, from_numpy, read_nl
-from degenopt.protocols import Move
+import degenopt
+import degenopt_plugins
+from degenopt import Problem, from_casadi, from_numpy, read_nl, sensitivity, solve
+from degenopt.protocols import Iterate, Move
 
 fewer = settings(max_examples=settings().max_examples // 4)  # for a property that takes many steps
 ROOT = Path(__file__).parent.parent
@@ -117,3 +125,106 @@ class Scripted:
             yield Move(iterate.moved(x, iterate.multipliers), "scripted", 0.0)
         if self.then:
             raise self.then
+
+
+DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+
+
+class Logged:
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        return self.function(x)
+
+    @property
+    def repeats(self):
+        return max(Counter(it.tobytes() for it in self.points).values()) - 1
+
+
+OURS = tuple(str(Path(it.__file__).parent) for it in (degenopt, degenopt_plugins))
+
+
+def entered(call):
+    """Each Python function that is entered, with the one that called it."""
+    frames = []
+    sys.setprofile(lambda it, event, _: event == "call" and frames.append((it.f_code, it.f_back)))
+    try:
+        call()
+    finally:
+        sys.setprofile(None)
+    return frames
+
+
+def our_calls(call):
+    return Counter(it.co_qualname for it, _ in entered(call) if it.co_filename.startswith(OURS))
+
+
+FORMATS = [np.asarray, sparse.csr_array]
+
+
+def blocks(n, m, seed=0):
+    """An indefinite H, rows A of which the last repeats the first, and their softness."""
+    rng = np.random.default_rng(seed)
+    hessian = rng.normal(size=(n, n)) * (rng.random((n, n)) < 2 / n)
+    rows = rng.normal(size=(m, n)) * (rng.random((m, n)) < 2 / n) + np.eye(m, n)
+    rows[-1] = rows[0]
+    return hessian + hessian.T, rows, 10.0 ** rng.uniform(-4, 1, m)
+
+
+def corner(x):
+    """Its branches' minima are (2, 0) and (0, 0), from which the first branch leads down."""
+    return (x[0] - 2) ** 2 + (x[1] + 1) ** 2
+
+
+def both(x):
+    return x[:1], x[1:2]
+
+
+def scholtes4():
+    return from_numpy(
+        lambda z: z[0] + z[1] - z[2],
+        [0, 1, 0],
+        constraints=lambda z: [z[2] - 4 * z[0], z[2] - 4 * z[1]],
+        complementarity=both,
+    )
+
+
+def near(values):
+    return pytest.approx(np.array(values, float), abs=1e-6, nan_ok=True)
+
+
+def at_solution(*arguments, **keywords):
+    problem = from_numpy(*arguments, **keywords)
+    return sensitivity(problem, solve(problem))
+
+
+CALL = {"x0": [1, 5, 5, 1], "p": 25, "lbx": 1, "ubx": 5, "lbg": [0, 40], "ubg": [np.inf, 40]}
+
+
+def python(code, *flags, **keywords):
+    return subprocess.run(
+        [sys.executable, *flags, "-c", code], capture_output=True, text=True, **keywords
+    )
+
+
+def powers_of_ten(count, most):
+    exponents = st.lists(st.integers(-most, most), min_size=count, max_size=count)
+    return exponents.map(lambda it: 10.0 ** np.array(it))
+
+
+class Fixed:
+    """An error bound whose value is given."""
+
+    def __init__(self, eta):
+        self.eta = eta
+
+    def measure(self, iterate):
+        return self.eta
+
+
+def repeated(slacks, multipliers, slope=1.0):
+    """min slope·z with −z ≤ slack for each of the slacks, at z = 0."""
+    rows = {"constraints": lambda z: -z[0] - np.array(slacks, float)}
+    return Iterate.at(from_numpy(lambda z: slope * z[0], [0.0], **rows), None, multipliers)

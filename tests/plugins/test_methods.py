@@ -7,12 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from attrs import asdict
 
 from degenopt import InputError, Problem, from_numpy, plugins, solve
 from degenopt.protocols import Context, Iterate
 from degenopt.testing import FAMILIES
+from degenopt_plugins.active_set.ffk import FFK
 from degenopt_plugins.active_set.id0 import ID0
 from degenopt_plugins.adjuster.interior import InteriorMultipliers
+from degenopt_plugins.algorithm.ssqpa import SSQPa
 from degenopt_plugins.qp.qpsolvers import QPSolvers
 from degenopt_plugins.subproblem.ssqp import StabilizedSQP
 from support import GLOBAL_METHODS, HS71_F, HS71_X, chain, hs71, kkt_error
@@ -210,3 +213,11 @@ def test_one_problem_and_method_serve_several_threads():
 def test_parameters_are_validated(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_the_defaults_are_those_of_the_reference():
+    assert asdict(FFK()) == asdict(ID0()) == {"tau": 0.8, "tau_hat": 0.4}
+    assert (InteriorMultipliers().tau, SSQPa().handover) == (0.8, 0.01)
+    assert asdict(StabilizedSQP()) == {"sigma": 0.9, "factor": 1, "cap": 1, "convexify": True}
+    with pytest.raises(InputError, match=r"^ID0: tau_hat = 0.5 must be below tau = 0.5$"):
+        ID0(0.5, 0.5)

@@ -1,13 +1,20 @@
 """Pyomo's solvers under Ipopt's names: where the options come from, and APPSI."""
 
+import gc
+import sys
+import types
 from pathlib import Path
 
+import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib import appsi
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import degenopt
-from support import HS71_X, pyomo_hs71
+from support import CALL, HS71_X, pyomo_hs71, python
+from support import QUIET_IPOPT as QUIET
+from support import casadi_hs71 as hs71
 
 
 @pytest.mark.parametrize(
@@ -59,3 +66,70 @@ def test_appsi_follows_changes_of_the_model(sense):
     with pytest.raises(RuntimeError, match="infeasible"):
         solver.solve(model)
     assert appsi.solvers.Ipopt.__name__ == "Ipopt"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pyo.SolverFactory("ipopt"),
+        lambda: pyo.SolverFactory("ipopt", executable="/nowhere/ipopt"),
+        lambda: pyo.SolverFactory("ipopt_v2"),
+        lambda: SolverFactory("ipopt"),
+    ],
+)
+def test_each_of_pyomos_names_for_ipopt(make):
+    with degenopt.as_ipopt():
+        make().solve(model := pyomo_hs71())
+    assert [it.value for it in model.x.values()] == pytest.approx(HS71_X, abs=1e-6)
+
+
+def test_leaving_restores_everything_also_after_an_error_and_for_later_imports(monkeypatch):
+    def state():
+        classes = [it.get_class("ipopt") for it in (pyo.SolverFactory, SolverFactory)]
+        compiled = sys.modules["casadi._casadi"]
+        return *classes, compiled.nlpsol, compiled.Opti_solve, sys.modules.get("cyipopt")
+
+    gc.collect()
+    with degenopt.as_ipopt():  # its end also restores what an Opti of another test had kept
+        pass
+    before, library = state(), types.ModuleType("library")
+    monkeypatch.setitem(sys.modules, "library", library)
+    with pytest.raises(ZeroDivisionError), degenopt.as_ipopt():
+        with degenopt.as_ipopt():
+            exec("from casadi import *", vars(library))
+        assert hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")
+        assert not hasattr(library.nlpsol("s", "sqpmethod", hs71(), {"qpsol": "qrqp"}), "problem")
+        raise ZeroDivisionError
+    assert state() == before
+    assert not hasattr(library.nlpsol("s", "ipopt", hs71()), "problem")
+
+
+IDAES_INSIDE = """
+import degenopt, pyomo.environ as pyo
+with degenopt.as_ipopt():
+    from idaes.core.solvers import get_solver, use_idaes_solver_configuration_defaults
+    use_idaes_solver_configuration_defaults()
+    pyo.SolverFactory.register("ipopt-watertap")(lambda: "theirs")
+    inside = get_solver(), pyo.SolverFactory("ipopt"), pyo.SolverFactory("ipopt-watertap")
+    assert inside[1].options["max_iter"] == 200
+print(*(type(it).__name__ for it in (*inside, get_solver(), pyo.SolverFactory("ipopt"))))
+print(pyo.SolverFactory.get_class("ipopt-watertap")())
+"""
+
+
+def test_libraries_that_register_solvers_while_inside():
+    run = python(IDAES_INSIDE)
+    assert run.stdout.split()[-6:] == ["Degenopt"] * 3 + ["IPOPT"] * 2 + ["theirs"], run.stderr
+
+
+def test_under_ipopts_name_its_options_file_is_read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("max_iter 2\n")
+    for options, count in ((QUIET, 2), (QUIET | {"ipopt.max_iter": 1}, 1)):
+        theirs = ca.nlpsol("s", "ipopt", hs71(), options)
+        with degenopt.as_ipopt():
+            ours = ca.nlpsol("s", "ipopt", hs71(), options)
+        for solver in (theirs, ours):
+            solver(**CALL)
+            assert solver.stats()["iter_count"] == count
+    assert pyo.check_optimal_termination(pyo.SolverFactory("degenopt").solve(pyomo_hs71()))

@@ -34,7 +34,7 @@ class Slopes(NamedTuple):
 
 
 class Armijo:
-    """A point passes if the merit function falls enough. `violation` is the first point's."""
+    """A point passes if the merit function falls enough. It is given the first violation."""
 
     def __init__(self, violation: float) -> None:
         self.most_violation = _MOST_VIOLATION * max(1.0, violation)

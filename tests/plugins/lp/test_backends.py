@@ -1,0 +1,29 @@
+"""The LP backends."""
+
+import _thread
+import threading
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from degenopt.protocols import LinearProgram
+from degenopt_plugins.lp.highs import Highs
+
+
+def test_an_interrupt_ends_a_long_lp():
+    """It is sent once the solver's thread is at work, and the LP would take minutes."""
+    rng, n = np.random.default_rng(0), 6000
+    matrix = sparse.random_array((n, n), density=0.005, rng=rng, data_sampler=rng.normal)
+    program = LinearProgram(matrix.tocsr(), -np.ones(n), np.ones(n), np.zeros(n), np.full(n, 9.0))
+    minimize_cost, interrupt = (
+        Highs().load(program, 60),
+        threading.Timer(0.3, _thread.interrupt_main),
+    )
+    before = set(threading.enumerate())
+    interrupt.start()
+    with pytest.raises(KeyboardInterrupt):
+        minimize_cost(-np.ones(n))
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        assert not thread.is_alive()
