@@ -19,11 +19,13 @@ myst_heading_anchors = 3
 
 default_role = "py:obj"  # so that a `name` in a docstring links to its entry
 autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 
+FORMULA_STYLE = "overflow: auto hidden; padding: 0.5em 0"
 API_PAGES = ["api/degenopt", "api/protocols", "api/testing", "api/plots", "api/components"]
 
 
@@ -45,12 +47,17 @@ def escape_plain_text(app, kind, name, thing, options, lines):
     lines[:] = [re.sub(r"(?<=\w`)(?=s\b)", r"\\ ", it).replace("|", r"\|") for it in lines]
 
 
+def drop_empty_signatures(app, kind, name, thing, options, signature, returned):
+    """A protocol has no constructor of its own."""
+    return ("", None) if kind == "class" and getattr(thing, "_is_protocol", False) else None
+
+
 def write_mathml(translator, node):
     """Browsers render MathML themselves, so the site needs no script from elsewhere."""
     is_displayed = isinstance(node, nodes.math_block)
     formula = tex2mathml(node.astext(), as_block=is_displayed)
     translator.body.append(
-        f'<div class="math-wrapper">{formula}</div>' if is_displayed else formula
+        f'<div style="{FORMULA_STYLE}">{formula}</div>' if is_displayed else formula
     )
     raise nodes.SkipNode
 
@@ -58,4 +65,5 @@ def write_mathml(translator, node):
 def setup(app):
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", escape_plain_text)
+    app.connect("autodoc-process-signature", drop_empty_signatures)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

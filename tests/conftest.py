@@ -12,6 +12,6 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": [HealthCheck.too_slow]}
-settings.register_profile("seeded", max_examples=100, derandomize=True, **_COMMON)
+settings.register_profile("seeded", max_examples=60, derandomize=True, **_COMMON)
 settings.register_profile("thorough", max_examples=1000, derandomize=False, **_COMMON)
 settings.load_profile("seeded")

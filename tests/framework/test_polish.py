@@ -28,8 +28,9 @@ def test_polish_never_returns_a_worse_point(known, delta):
     given = solve(known.problem, x0=start.x, multipliers=start.multipliers, max_iterations=0)
     result = polish(known.problem, given)
     assert result.kkt_error <= given.kkt_error
-    assert result.status == "optimal" or (delta >= 1 and result.status == "stalled")
-    assert result.status == "stalled" or kkt_error(known.problem, result) <= 1e-12
+    far_off = ("stalled", "infeasible") if delta >= 1 else ()  # as a local method may end there
+    assert result.status in ("optimal", *far_off)
+    assert result.status in far_off or kkt_error(known.problem, result) <= 1e-12
 
 
 def test_polish_keeps_the_point_rather_than_climb_to_a_worse_kkt_point():

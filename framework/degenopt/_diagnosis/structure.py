@@ -116,6 +116,13 @@ def _patterns(problem: Problem, x: Vector) -> tuple[sparse.csr_array, Mask]:
             if jacobian is None:
                 found += sparse.csr_array(problem.jacobian(at) != 0)
         gradient |= bool(errors)  # nothing is then known to be missing
+    if problem.accuracy.differenced_gradient:  # a rounded output has no slope, yet it varies
+        here, far = points[0], nudged(problem, x, 1.0)
+        for j in np.flatnonzero(~gradient):
+            with domain_errors() as errors:
+                there = np.where(np.arange(x.size) == j, far, here)
+                gradient[j] = problem.objective(there) != problem.objective(here)
+            gradient[j] |= bool(errors)
     return sparse.csr_array(found if jacobian is None else jacobian, dtype=float), gradient
 
 

@@ -274,8 +274,10 @@ class Iterate:
 
 
 def is_level(problem: Problem, at: Evaluation) -> bool:
-    """Whether the objective has the same value at a generic point."""
-    return problem.objective(nudged(problem, at.x, _VARIATION_PROBE)) == at.objective
+    """Whether the objective has the same value at a generic point; and far off, if it may be
+    rounded."""
+    sizes = (_VARIATION_PROBE, 1.0)[: 1 + problem.accuracy.differenced_gradient]
+    return all(problem.objective(nudged(problem, at.x, it)) == at.objective for it in sizes)
 
 
 def forget_derivatives(iterate: Iterate) -> None:

@@ -26,6 +26,7 @@ class Scaler:
             choice = (problem.scaling or True) if choice else Scaling(1.0, 1.0, 1.0)
         self._is_automatic = not isinstance(choice, Scaling)
         self._units, self._functions = problem.x0 * np.nan, np.zeros(0)
+        self._first_units = np.ones(problem.n)  # if no time is left to choose them
         if isinstance(choice, Scaling):
             bits = np.rint(np.log2(choice.factors(problem.n, problem.m)))
             self._units, self._functions = -bits[: problem.n], np.exp2(bits[problem.n :])

@@ -5,6 +5,7 @@ come as sums of multiples, as from `A.dot(x)`. Each becomes a link of a `Chain`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import casadi as ca
@@ -178,19 +179,40 @@ class _Array(np.ndarray):
 
     __array_priority__ = 1.0  # so that what is made of it is one too
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if not array.ndim else array.view(_Array)
-
-    def __matmul__(self, other: Any) -> Any:
-        return _product(np.matmul, self, other)
-
-    def __rmatmul__(self, other: Any) -> Any:
-        return _product(np.matmul, other, self)
-
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.dot and len(args) == 2 and not kwargs:
             return _product(np.ndarray.dot, *map(np.asanyarray, args))
-        return super().__array_function__(function, types, args, kwargs)
+        found = super().__array_function__(function, types, args, kwargs)
+        is_traced = found.__class__ is np.ndarray and found.dtype == object
+        return found.view(_Array) if is_traced else found
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        """NumPy asks each entry for a method such as `exp`, which a constant among them lacks."""
+        if ufunc is np.matmul and not keywords:
+            return _product(_plain_product, *inputs)
+        if "out" in keywords:
+            keywords["out"] = tuple(map(_plain, keywords["out"]))
+        inputs = tuple(map(_plain, inputs))
+        if method == "__call__" and hasattr(_Symbol, ufunc.__name__):
+            ufunc = np.frompyfunc(partial(_elementary, ufunc), ufunc.nin, 1)
+        found = getattr(ufunc, method)(*inputs, **keywords)
+        is_traced = isinstance(found, np.ndarray) and found.dtype == object
+        return found.view(_Array) if is_traced else found
+
+
+def _plain(value: Any) -> Any:
+    return value.view(np.ndarray) if isinstance(value, _Array) else value
+
+
+def _plain_product(left: Any, right: Any) -> Any:
+    found = np.matmul(_plain(left), _plain(right))
+    return found.view(_Array) if isinstance(found, np.ndarray) else found
+
+
+def _elementary(ufunc: Any, *entries: Any) -> Any:
+    if not any(isinstance(it, _Symbol) for it in entries):
+        return ufunc(*entries)
+    return getattr(_Symbol, ufunc.__name__)(*entries)
 
 
 def _product(plainly: Callable[..., Any], left: Any, right: Any) -> Any:

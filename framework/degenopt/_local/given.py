@@ -68,7 +68,9 @@ class AsGiven(LocalModel):
             least_multiplier = np.where(-here.values <= least_slack, ZERO, np.inf)
             super().__init__(here, least_slack, least_multiplier, biactive)
             softness = np.where(self.pressed, self.softness, DROPPED)
-            here.hessian, self._tangents = sampled_hessian(here, softness, system)
+            fitted = conditions.differences
+            is_noisy = bool(fitted and fitted.noise.any() and not np.any(fitted.given_steps))
+            here.hessian, self._tangents = sampled_hessian(here, softness, system, is_noisy)
             flat = _FLAT_IF_SAMPLED * max(1.0, largest(entries(here.hessian)))
         self.cone = self._cone(here, self.pressed, flat, system)
 

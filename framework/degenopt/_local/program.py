@@ -11,6 +11,7 @@ import numpy as np
 from degenopt._arrays import Mask, Vector, entries, generic, largest
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import QuadraticProgram, quadratic_at_zero
+from degenopt._lazy import once
 from degenopt._local.cone import Cone, Ray
 from degenopt._local.sharpened import Sharpened
 
@@ -22,6 +23,7 @@ _ACCURATE = 1e-7  # a residual, or a wrong sign, beside the terms of the program
 _PROXIMAL = 10.0  # times the flat curvature: a shift with which rounding moves no flat direction
 _SMOOTHINGS = 6  # solves with it, which leave of a generic vector only what is flat
 _ALONG = 1e-2  # a move along it whose terms of third order are clear of rounding
+_RETURNS = 4  # Newton steps from there, each of which gains two digits
 _BACKEND_SOFTNESS = 1e-11  # of the rows, for a QP backend
 _BACKEND_SHIFT = 1e-4  # with which it picks a short one of many solutions
 _MOST_LOOSE_ROWS = 8  # whose subsets are all tried, where the program is not convex
@@ -100,13 +102,28 @@ class Face:
             direction /= largest(direction)
         return direction
 
+    @once
+    def tied_solution(self) -> tuple[Vector, Vector]:
+        """The move to one, and the multipliers' change: along a flat direction, and then back by
+        Newton's steps, since the solutions may lie on a curve."""
+        here, held = self.cone.here, self.cone.held
+        start = here.moved(here.x, here.multipliers)
+        move, change = _ALONG * self.flat_direction(), 0 * here.multipliers
+        for _ in range(_RETURNS):
+            there = here.moved(here.x + move, here.multipliers + change)
+            slopes = there.lagrangian_gradient - start.lagrangian_gradient
+            back, of_rows = self.cone.solve(-slopes, (start.values - there.values) * held)
+            for _ in range(2):  # the shift's solve picks out the flat part, which is not wanted
+                back = back - _PROXIMAL * self.cone.flat * self.cone.solve(back, 0 * change)[0]
+            if not largest(back) < _ALONG:  # it was a minimum of higher order, not a tie
+                break
+            move, change = move + back, change + of_rows * held
+        return move, change
+
     def tied_variables(self) -> Mask:
         """Those that vary among the solutions: along a flat direction, or because that curves."""
-        here, flat = self.cone.here, _ALONG * self.flat_direction()
-        start, there = (here.moved(here.x + it, here.multipliers) for it in (0 * flat, flat))
-        slopes = there.lagrangian_gradient - start.lagrangian_gradient
-        back = self.cone.solve(-slopes, (start.values - there.values) * self.cone.held)[0]
-        return np.asarray(np.maximum(np.abs(flat), np.abs(back)) > _ALONG**4)
+        flat, move = _ALONG * self.flat_direction(), self.tied_solution[0]
+        return np.asarray(np.maximum(np.abs(flat), np.abs(move)) > _ALONG**4)
 
 
 class Programs:

@@ -9,6 +9,7 @@ from degenopt._arrays import EPSILON, Matrix, Vector, generic, largest, row_size
 from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import NewtonSystem
+from degenopt._model.fitted import CENTRAL_STEP
 
 _MOST_DIRECTIONS = 20  # from values alone they take 230 evaluations
 _INDEPENDENT_SHARE = 1e-4  # the share of a vector that must be left to count as a further direction
@@ -16,10 +17,12 @@ _CURVATURE_OVER_NOISE = 1e5  # times the noise: a second difference that has fiv
 _WELL_SCALED = 30.0  # the factor by which a step may differ from the one that gives such
 _STRETCHING_ROUNDS = 6  # each resolves curvatures that are 10⁵ times less than the last one's
 _VALUE_STEP = 2.0**-14  # in units: a second difference's truncation is then about its rounding
+# With noise, the fitted steps are as long as the function allows. Twice this is one of them.
+_NOISY_VALUE_STEP = CENTRAL_STEP / 4
 
 
 def sampled_hessian(
-    iterate: Iterate, softness: Vector, system: NewtonSystem
+    iterate: Iterate, softness: Vector, system: NewtonSystem, is_noisy: bool
 ) -> tuple[Matrix, Vector]:
     """Differences along the null space of the rows that `softness` holds; 1 in other directions.
 
@@ -47,7 +50,8 @@ def sampled_hessian(
         ),
     ]
     for is_differenced, value, gradient in pieces[: 1 + y.any()]:
-        step = _VALUE_STEP if is_differenced else problem.accuracy.precision**0.5
+        step = _NOISY_VALUE_STEP if is_noisy else _VALUE_STEP
+        step = step if is_differenced else problem.accuracy.precision**0.5
         margins = np.minimum(
             2 * step * np.abs(basis).max(axis=0), (problem.upper - problem.lower) / 2
         )

@@ -41,12 +41,20 @@ def with_changes(text: str, given: Mapping[str, Any] = {}) -> tuple[str, dict[st
         if settings.setdefault(path, value).lower() != value.lower():
             raise InputError(f"{path} has two values in {text!r}")
     components |= {path: value for path, value in settings.items() if path in ROLES}
-    for path, value in settings.items():
-        role, *parameters = path.split(".")
-        if parameters:
+    pending = [path for path in settings if path not in ROLES]
+    while pending:  # one value may be valid only once another has been set, as with τ̂ < τ
+        errors = {}
+        for path in pending:
+            role, *parameters = path.split(".")
             if (component := components.get(role, getattr(method, role))) is None:
                 raise InputError(f"{name} leaves {role} to the problem; name one before {path}")
-            components[role] = _with_parameter(role, component, parameters, value)
+            try:
+                components[role] = _with_parameter(role, component, parameters, settings[path])
+            except InputError as error:
+                errors[path] = error
+        if len(errors) == len(pending):
+            raise errors[pending[0]]
+        pending = list(errors)
     return name, components
 
 

@@ -53,14 +53,16 @@ def check_derivatives(
     def compare(
         derivative: str, rows: tuple[str, ...], given: Matrix, function: differences.Function
     ) -> Iterator[Mismatch]:
-        by_column, base = sparse.csc_array(given), function(point)
+        by_column = sparse.csc_array(given)
+        # A value may be small only because its terms cancel, and their rounding error remains.
+        terms = np.abs(function(point)) + np.nan_to_num(abs(by_column) @ np.abs(point), posinf=0)
         box = problem.lower, problem.upper
         pairs = (differences.columns(function, point, *box, size) for size in (step, 3 * step))
         for j, (estimate, coarser) in enumerate(zip(*pairs, strict=True)):
             if problem.lower[j] == problem.upper[j]:
                 continue
             column: Vector = by_column[:, [j]].toarray().ravel()
-            noise = 10 * np.abs(estimate - coarser) + 100 * step**2 * np.abs(base)
+            noise = 10 * np.abs(estimate - coarser) + 100 * step**2 * terms
             allowed = tol * np.maximum(np.abs(column), np.abs(estimate)) + noise + 1e-300
             for i in np.flatnonzero(
                 ~(np.abs(column - estimate) <= allowed) & np.isfinite(estimate)

@@ -15,7 +15,7 @@ from degenopt._model.noise import noise, probe_direction
 from degenopt._model.stencil import Batch, Estimate, Stencil
 
 FORWARD_STEP = 2.0**-26  # relative to the length over which a function bends: √ε
-_CENTRAL_STEP = 2.0**-17  # about ε^(1/3)
+CENTRAL_STEP = 2.0**-17  # about ε^(1/3)
 _GOOD_ENOUGH = 5e-6  # six digits: the relative error of forward differences that may stand
 _SMALL_VARIABLE = 1e-3  # in the user's units
 _DIFFERENCE_RESIDUE = 3e-8  # what forward differences leave of a zero
@@ -77,7 +77,7 @@ def forward_differences(
     errors = rounding_errors(here, stencil, found, x)
     if not (errors < _GOOD_ENOUGH * changes).all():
         return None
-    ratio = _CENTRAL_STEP / FORWARD_STEP
+    ratio = CENTRAL_STEP / FORWARD_STEP
     errors = np.maximum(errors, _misfit(batch, stencil, x, box, found, ratio))
     is_good = (errors < _GOOD_ENOUGH * changes).all()
     return Fitted(found, 0 * here, errors, lengths) if is_good else None
@@ -91,7 +91,7 @@ def central_differences(
     for _ in range(_REFITTING_ROUNDS):
         if not (fit.difference() and (fit.retreat() or fit.lengthen() or fit.shorten())):
             break
-    lengths = fit.steps / _CENTRAL_STEP
+    lengths = fit.steps / CENTRAL_STEP
     return Fitted(fit.found, fit.noise, fit.errors, lengths, fit.is_confirmed)
 
 
@@ -109,7 +109,7 @@ class _Fit:
         self._batch, self._stencil, self._x, self._box, self._given = batch, stencil, x, box, given
         [self._here], size = batch([x]), np.abs(x)
         # A large value may be an origin or a magnitude. The first step is halfway between the two.
-        self.steps = _CENTRAL_STEP * np.where(
+        self.steps = CENTRAL_STEP * np.where(
             size > 1, np.sqrt(size), np.where(size > _AS_ZERO, size, 1.0)
         )
         self.steps = self.steps if given is None else given
@@ -175,7 +175,7 @@ class _Fit:
         direction = probe_direction(self._x, *self._box, is_still * self._longest / _LONGEST)
         if (self._batch([self._x + _LONGEST * direction])[0] == self._here).all():
             self._is_final |= is_still
-        elif (self.steps >= _CENTRAL_STEP * self._longest)[is_still].any() and not self.noise.any():
+        elif (self.steps >= CENTRAL_STEP * self._longest)[is_still].any() and not self.noise.any():
             self.noise = noise(self._batch, self._x, direction, _TREAD_SPACINGS)
 
     def shorten(self) -> bool:

@@ -42,10 +42,11 @@ class Member(NamedTuple):
 
 
 class Blame(NamedTuple):
-    """What cannot hold together; `is_certain` if it is all linear, and so cannot anywhere."""
+    """What cannot hold together; `is_certain` if a proof shows that, for x within `radius`."""
 
     members: tuple[Member, ...] = ()
     is_certain: bool = False
+    radius: float = np.inf
 
 
 def conflict_at(iterate: Iterate, lp: LPBackend, is_narrowed: bool = True) -> list[Member]:

@@ -6,6 +6,9 @@ weights. They are a vertex, at which no member can be spared (Gleeson and Ryan, 
 believed only once it has been checked here, and an LP finds no point for its members alone.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -19,6 +22,7 @@ from degenopt._run.certificate import Member, members_of
 
 _ROUNDING_SHARE = 100 * EPSILON  # of a row's terms, that may be the error of its value
 _FARKAS_RESIDUAL = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
+_PARALLEL_SHARE = 1e-13  # one that the rounding of the weights explains
 _NO_WEIGHT = 10 * EPSILON  # beside the largest
 _CERTAIN_VIOLATION = 10.0  # times `tol`, a violation that is too much whatever its limit's size
 _JUMP_PROBE = 1.0  # a relative move that shows a step function, whose slope is constant too
@@ -31,6 +35,8 @@ class Contradiction:
     ----------
     members
         Those of the contradiction, once it has been proved.
+    radius
+        The distance from the start, in the user's units, within which the proof holds.
     point
         One at which the sum of the linear constraints' violations is least, if it has been sought.
     """
@@ -38,7 +44,7 @@ class Contradiction:
     def __init__(self, start: Iterate, context: Context) -> None:
         self._start, self._context, self._settled = start, context, set[bool]()
         self.members: list[Member] = []
-        self.point = start
+        self.point, self.radius = start, math.inf
 
     def is_proved(self, seconds: float, is_strict: bool) -> bool:
         """Whether no point is within `tol` of them, relative to their limits unless `is_strict`.
@@ -78,11 +84,28 @@ class Contradiction:
             weights = _least_weights(start, rows, of_rows, margins, context)
             if weights is not None and _is_a_proof(start, weights, allowed):
                 members = members_of(start, weights)
-                sources = np.array(sorted({it.source for it in members}))
-                program = as_a_program(form.original, start.stated.x, sources)
-                if context.lp.load(program, context.time_left)(np.zeros(form.n)).x is None:
-                    self.members = members
+                if not can_hold(members, start, context.lp, context.time_left):
+                    self.members, self.radius = members, _radius(start, weights)
                     return
+
+
+def at_the_linearizations_least(point: Iterate, lp: LPBackend, seconds: float) -> Iterate:
+    """Where the linearized rows are least violated, however far that is; or else the same point.
+
+    A chain such as xᵢ₊₁ = 10·xᵢ has its solution so far off that the violation looks stationary.
+    """
+    step = _to_the_least_violation(point, np.arange(point.form.general), lp, seconds)
+    there = point if step is None else point.moved(point.x + step, 0 * point.multipliers)
+    return there if there.is_finite else point
+
+
+def can_hold(members: Sequence[Member], point: Iterate, lp: LPBackend, seconds: float) -> bool:
+    """Whether they are all linear, and an LP finds a point for them alone."""
+    problem, sources = point.form.original, np.array(sorted({it.source for it in members}), int)
+    if not problem.linear_rows()[sources[sources < problem.m]].all():
+        return False
+    program = as_a_program(problem, point.stated.x, sources)
+    return lp.load(program, seconds)(np.zeros(problem.n)).x is not None
 
 
 def _linear_rows(start: Iterate) -> Indices:
@@ -133,6 +156,17 @@ def _is_a_proof(start: Iterate, weights: Vector, allowed: Vector) -> bool:
     )
     is_constant = (np.abs(start.transposed.dot(weights)) <= most).all()
     return bool(is_constant and weights.dot(start.values) > sizes.dot(allowed))
+
+
+def _radius(start: Iterate, weights: Vector) -> float:
+    """It is finite for nearly parallel rows, whose weighted slopes leave more than rounding."""
+    left, terms = np.abs(start.transposed.dot(weights)), magnitudes(start.transposed)
+    left *= left > _PARALLEL_SHARE * terms.dot(np.abs(weights) + _NO_WEIGHT * largest(weights))
+    return (
+        float(weights.dot(start.values) / left.dot(1 / start.form.units))
+        if left.any()
+        else math.inf
+    )
 
 
 def as_a_program(problem: Problem, x: Vector, sources: Indices) -> LinearProgram:

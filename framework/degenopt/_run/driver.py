@@ -20,7 +20,7 @@ An unassisted run only follows the algorithm, and ends at its standstill or at a
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 from typing import TypeAlias
@@ -40,12 +40,13 @@ from degenopt._model.tilted import tilted
 from degenopt._run import rays
 from degenopt._run.branches import on_another_branch
 from degenopt._run.certificate import Blame, conflict_at
-from degenopt._run.contradiction import Contradiction
+from degenopt._run.contradiction import Contradiction, at_the_linearizations_least, can_hold
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
 from degenopt._run.nearness import with_multipliers_if_near
 from degenopt._run.progress import (
+    COMPARABLE_SHARE,
     NEARLY,
     Incumbents,
     minimized,
@@ -236,12 +237,23 @@ class Driver:
         self._incumbents.note(end, may_be_stationary=True)  # it may not have moved
         if end.is_locally_infeasible and (evidence := self._incumbents.evidence_of_infeasibility):
             self._last = evidence
-            return self._other_branch if self._problem.pairs else Status.INFEASIBLE
+            return self._other_branch if self._problem.pairs else self._further_out
         if end.infeasibility <= NEARLY and self._latest_record.phase == "feasibility":
             context.warm, start = True, context.rescaled(end.with_multipliers(0 * end.multipliers))
             return partial(self._follow, context.algorithm.run(start, context))
         self._restorations += self._restorations > 1  # the first may have begun at the LP's point
         return self._standstill
+
+    def _further_out(self) -> State:
+        """The violation is stationary. Go on only if the linearization shows a far smaller one."""
+        context, evidence = self._context, self._last
+        if context.local:
+            return Status.INFEASIBLE
+        point = at_the_linearizations_least(evidence, context.lp, self._seconds_for_a_proof(False))
+        if scaled_infeasibility(point) >= COMPARABLE_SHARE * scaled_infeasibility(evidence):
+            return Status.INFEASIBLE
+        moves = chain([Move(point, "feasibility", 0.0)], context.feasibility.moves(point, context))
+        return partial(self._follow, moves, then=self._after_the_phase)
 
     def _other_branch(self) -> State:
         other, is_infeasible = on_another_branch(self._last, self._seconds_for_a_proof(True))
@@ -263,8 +275,14 @@ class Driver:
         plain = Iterate.at(tilted(self._problem, first.user_point, 0 * first.x, False))
         plain = context.scaled(context.modelled(plain), Scaler(plain.form.problem))
         self._incumbents, context.warm = Incumbents(first, context.tol), False
-        moves = context.algorithm.run(plain, context)
-        for move in islice(moves, self._max_iterations - len(self._history)):
+
+        def moves() -> Iterator[Move]:
+            yield from context.algorithm.run(plain, context)
+            if not self._incumbents.evidence_of_infeasibility:
+                yield from context.feasibility.moves(self._incumbents.answer, context)
+
+        self._incumbents.note(first, may_be_stationary=True)
+        for move in islice(moves(), self._max_iterations - len(self._history)):
             self._history.append(record := self._record(move, len(self._history) + 1))
             if self._has_been_feasible:
                 self._last = end
@@ -391,8 +409,10 @@ class Driver:
 
     def _blame(self, iterate: Iterate) -> Blame:
         if members := self._contradiction.members:
-            return Blame(tuple(members), is_certain=True)
-        return Blame(tuple(conflict_at(iterate, self._context.lp)))
+            return Blame(tuple(members), True, self._contradiction.radius)
+        members = conflict_at(iterate, lp := self._context.lp)
+        is_false = members and can_hold(members, iterate, lp, self._seconds_for_a_proof(True))
+        return Blame(() if is_false else tuple(members))
 
     def _result(self, status: Status) -> Result:
         context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -412,6 +432,8 @@ class Driver:
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
         residuals = self._problem.thresholds and judged.conditions.absolute_residuals(context.tol)
         conflict = self._blame(iterate) if status is Status.INFEASIBLE else Blame()
+        if status is Status.INFEASIBLE and not conflict.members and iterate.form.is_linear.all():
+            status = Status.STALLED  # linear constraints that cannot hold would have a conflict
         return Result(
             status,
             explain(status, iterate, verdict, conflict, self._trail, context),

@@ -7,7 +7,7 @@ Nothing here has a say in the verdict itself.
 import math
 
 import numpy as np
-from attrs import define
+from attrs import define, evolve
 
 from degenopt._arrays import Mask, largest
 from degenopt._errors import InputError
@@ -34,6 +34,9 @@ _FAST_FALL = 0.1  # a fall in the error after which the next iterate is likely t
 _HALVED = 0.5  # of the least error so far, for an iteration not to be idle
 _IDLE_BEFORE_NEWTON = 4  # iterations without progress, after which Newton's step is tried
 _SAME_SOLUTION_DISTANCE = 1e-2  # a relative move after which a point is still the same solution
+_CUT_SHORT = (
+    "The point is unconfirmed: the limit came before the search for a better one had ended."
+)
 
 
 @define(slots=False)
@@ -167,6 +170,8 @@ class Examiner:
         if self._latest is None or self._latest.iterate is not iterate:
             context, conditions = self._context, conditions or self._conditions(iterate)
             verdict, better = judge_any(conditions, context.tol, self._uses_hessian, self._system)
+            if verdict and context.budget.is_spent:  # the search has then seen only NaN
+                verdict = evolve(verdict, is_optimal=False, message=_CUT_SHORT, stationarity=None)
             self._latest = Judged(iterate, conditions, verdict, better and _move(better, iterate))
         return self._latest
 

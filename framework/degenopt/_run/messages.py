@@ -42,9 +42,10 @@ def explain(
     if status is Status.OPTIMAL:
         return verdict.message
     if status is Status.INFEASIBLE and conflict.is_certain:
+        scope = f" within {conflict.radius:.1g} of the start" * (conflict.radius < np.inf)
         return (
             f"Infeasible: {_in_words(conflict.members, problem)}. These are linear, so that is "
-            "certain. `diagnose` says how far each must give."
+            f"certain{scope}. `diagnose` says how far each must give."
         )
     if status is Status.INFEASIBLE and not conflict.members:
         return (

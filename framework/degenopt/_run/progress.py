@@ -11,7 +11,7 @@ NEARLY = 1e-6  # a violation, or a whole KKT error, that few applications would 
 _NEGLIGIBLE_CHANGE = 1e-2  # a relative change that counts as none
 _INFEASIBLE = 10.0  # times tol: a least violation that no solution can be hiding behind
 # Norms and scalings differ, so the stationary point need not be least violated.
-_COMPARABLE_SHARE = 1e-2
+COMPARABLE_SHARE = 1e-2
 
 
 def minimized(iterate: Iterate) -> float:
@@ -96,4 +96,4 @@ class Incumbents:
         if (evidence := self._stationary) is None:
             return None
         least = min(map(scaled_infeasibility, (self._useful, self.nearest)))
-        return None if least < _COMPARABLE_SHARE * scaled_infeasibility(evidence) else evidence
+        return None if least < COMPARABLE_SHARE * scaled_infeasibility(evidence) else evidence

@@ -36,7 +36,7 @@ def has_plunged(iterate: Iterate, start: Iterate) -> bool:
 
 def is_plainly_feasible(iterate: Iterate, tol: float) -> bool:
     """Whether the constraints hold at a point so near that rounding can hide no contradiction."""
-    if not iterate.infeasibility <= 10 * tol:
+    if not iterate.infeasibility <= tol:
         return False
     if not iterate.form.general:
         return True

@@ -41,7 +41,7 @@ class Change:
 
     def __init__(self, linear: Linearization, programs: Programs, rates: Rates) -> None:
         self._linear, self._programs, self._parameters = linear, programs, rates.parameters
-        self._model = model = linear.model
+        self._model, self._may_curve = (model := linear.model), rates.may_curve
         form, optimal = model.here.form, model.optimal
         self.of_rows, terms = linear.changes(rates)
         self.of_fixed = np.zeros(form.n)
@@ -72,8 +72,8 @@ class Change:
         if rows.size:
             weights = optimal.basis[rows].tocoo()
             self._changes[rows[weights.row]] -= self._costs[weights.col] / weights.data
-            self._changes[np.abs(self._changes) <= _SLACK_ROUNDING * self.size] = 0.0
             self.held[rows] = True
+        self._changes[np.abs(self._changes) <= _SLACK_ROUNDING * self.size] = 0.0
 
     def pull(self, price: Vector) -> tuple[Vector, float]:
         """The terms of the curvature along (w, the data) that are linear in w, and constant."""
@@ -109,6 +109,10 @@ class Change:
             try:
                 best = best_priced.highest(gains)
             except UnboundedError as endless:
+                if self._may_curve:  # its path makes up for the ray, if that leaves w as it is
+                    other = self._solved(price + endless.ray / largest(endless.ray))
+                    if largest(other.w - solution.w) <= NEGLIGIBLE * size:
+                        break
                 best, is_endless = self.price + _RAY_LENGTH * endless.ray, True
             is_known = [np.allclose(it, best, atol=optimal.zeros) for it in vertices]
             if (at := [*is_known, True].index(True)) == len(vertices):

@@ -14,6 +14,7 @@ from degenopt._local.sharpened import Sharpened
 from degenopt._sensitivity.change import NEGLIGIBLE, Change
 from degenopt._sensitivity.linearization import Linearization, Rates
 from degenopt._sensitivity.smoothness import (
+    require_dependent_rows_hold,
     require_flat_rows_hold,
     require_same_cost,
     require_smooth,
@@ -78,8 +79,8 @@ class Directions:
             solution, price = change.minimax()
         except NoMinimumError as flat:
             error = JumpError(
-                "no derivative: x jumps, or moves like a root of the change, since "
-                + self.not_isolated(flat.direction)
+                "no derivative was confirmed: as far as second derivatives show, x jumps, or moves "
+                "like a root of the change, since " + self.not_isolated(flat.direction)
             )
             error.slope = change.pull(change.price)[0] / linear.units / linear.objective_scale
             if self.programs.usual.least:
@@ -103,9 +104,12 @@ class Directions:
         x, reason, at = w * linear.units + 0.0, "", model.at(price)
         pressed = change.held[: form.rows] | (solution.multipliers > NEGLIGIBLE * size)
         tight = model.active & (slacks <= NEGLIGIBLE * size) & ~pressed
+        if model.endless_changes.shape[1]:
+            working = self.programs.face(at, pressed | tight)
+            require_dependent_rows_hold(linear, working, rates, w, size)
         if not self.is_isolated or self.programs.way_out(at, pressed, tight):
             if (face := self.programs.face(at, pressed)).least:
-                require_same_cost(linear, face.flat_direction(), price, rates.parameters, size)
+                require_same_cost(linear, face, price, rates.parameters, size)
             face = self.programs.face(at, change.held[: form.rows])
             face = face if face.least else self.programs.usual
             x[face.tied_variables()] = np.nan
@@ -125,13 +129,16 @@ class Directions:
     def _multiplier_rates(
         self, solution: Minimizer, w: Vector, price: Vector, rates: Rates, size: float
     ) -> Vector:
-        """NaN in the dependent rows; in all, if the rates depend on which multiplier is taken."""
+        """NaN in the dependent rows, and where the rate depends on which multiplier is taken."""
         model, optimal, form = self.model, self.model.optimal, self.model.here.form
         other = price + optimal.basis @ generic(optimal.columns.size)
         one, two = (self.linear.second_derivative(it, w, rates.parameters) for it in (price, other))
         of_rows = np.pad(solution.multipliers, (0, form.fixed.size))
         of_rows[form.rows :] = -(one[: w.size] + of_rows @ model.gradients)[form.fixed]
-        is_alike = largest((two - one)[: w.size]) <= NEGLIGIBLE * size
-        of_rows[optimal.involved if is_alike else model.strong | model.weak] = np.nan
+        of_rows[optimal.involved] = np.nan
+        if largest(difference := (two - one)[: w.size]) > NEGLIGIBLE * size:
+            # The dependent rows may take it all up. Otherwise it can reach any active row.
+            left = model.nearest(difference, optimal.involved & model.strong)
+            of_rows[(model.strong | model.weak) & (largest(left) > NEGLIGIBLE * size)] = np.nan
         stacked = np.bincount(model.source, of_rows * model.user_factors, rates.lower.size)
         return np.asarray(stacked / abs(form.objective_scale))

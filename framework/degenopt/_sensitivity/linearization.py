@@ -15,11 +15,15 @@ from degenopt._model.lifted import Functions
 
 
 class Rates(NamedTuple):
-    """A direction of the data: of the parameters, and of the lower and upper limits of (c, x)."""
+    """A direction of the data: of the parameters, and of the lower and upper limits of (c, x).
+
+    The data move along a line; or, if `may_curve`, along any path that keeps the problem feasible.
+    """
 
     parameters: Vector
     lower: Vector
     upper: Vector
+    may_curve: bool = False
 
 
 class Linearization:

@@ -175,9 +175,9 @@ def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> OneSidedRat
     units = moving / np.where(effects > 0, effects, 1.0)
     units[count:] *= _LIMITS_SHARE * (effects[count:] > 0)
 
-    def along(direction: Vector) -> OneSidedRates:
+    def along(direction: Vector, may_curve: bool = False) -> OneSidedRates:
         parameters, limits = np.split(direction * units, [count])
-        return one_sided.along(Rates(parameters, limits, limits), partial=True)
+        return one_sided.along(Rates(parameters, limits, limits, may_curve), partial=True)
 
     rising = (1.5 + generic(moving.size) / 2) * moving
     try:
@@ -188,7 +188,7 @@ def _along_a_generic_direction(one_sided: OneSided, moving: Mask) -> OneSidedRat
             raise
         if (np.abs(feasible[used]) <= _PROJECTION_ROUNDING * largest(feasible)).any():
             raise  # some parameter cannot move at all
-        return along(feasible)
+        return along(feasible, may_curve=True)
 
 
 def _feasible(model: Sharpened, changes: sparse.csr_array, direction: Vector) -> Vector | None:

@@ -16,6 +16,7 @@ _SHORTER = 16.0  # by this a smooth function's miss falls, for each unit of the 
 _NEGLIGIBLE_MISS = 1e-3  # beside the direction's size
 _ROUNDING_UNITS = 1e3  # that a function's terms may leave in its value
 _FAR_STEP = 1e-2  # at which a cubic term is clear of rounding, and of the error in x
+_CORRECTIONS = 6  # each leaves of a gap about the share of that step
 _SHORT_STEP = 1e-6  # a difference over it has errors that are 100 times less than this
 
 
@@ -81,14 +82,48 @@ def require_flat_rows_hold(linear: Linearization, rates: Rates, w: Vector, size:
         )
 
 
-def require_same_cost(
-    linear: Linearization, flat: Vector, price: Vector, parameters: Vector, size: float
+def require_dependent_rows_hold(
+    linear: Linearization, face: Face, rates: Rates, w: Vector, size: float
 ) -> None:
-    """The change must cost the same in the solutions that lie along this flat direction."""
+    """Without MFCQ, rows that agree to second order may still part, as y ≤ (1 − x)³ and y ≥ 0 do.
+
+    So a point along the derivative is corrected towards the face's rows, and must then meet them.
+    """
+    model, rows = linear.model, face.cone.held.size
+    moves_a_bound = rates.lower[linear.problem.m :].any() or rates.upper[linear.problem.m :].any()
+    if not (size and model.endless_changes.shape[1]) or rates.may_curve or moves_a_bound:
+        return
+    step, of_limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=np.zeros(0)))[0]
+    here, move = linear.after(0 * w, 0 * rates.parameters, 0 * of_limits)[0], step * w
+    for _ in range(_CORRECTIONS):
+        there = linear.after(move, step * rates.parameters, 0 * of_limits)[0]
+        gaps = (there - here)[:-1] + step * of_limits
+        excess = np.where(model.signed, gaps, np.abs(gaps))[:rows] * face.cone.held
+        if not (is_violated := excess > _FAR_STEP * (_FAR_STEP**4 + model.accuracy)).any():
+            return
+        move = move + face.cone.solve(0 * w, -gaps[:rows] * face.cone.held)[0]
+    if (is_violated := is_violated & model.optimal.involved[:rows]).any():
+        raise InputError(
+            f"no derivative was confirmed: {linear.names(is_violated.nonzero()[0])} touch, and "
+            "this direction violates them at a higher order"
+        )
+
+
+def require_same_cost(
+    linear: Linearization, face: Face, price: Vector, parameters: Vector, size: float
+) -> None:
+    """The change must cost the same in the solutions that lie along the face's flat directions."""
     if parameters.any():
-        here, there = (linear.after(it * flat, 0 * parameters, price)[1] for it in (0, _FAR_STEP))
-        if abs((there - here)[flat.size :].dot(parameters)) > _FAR_STEP**4 * size:
-            raise InputError("no derivative: the solution is not isolated, and this makes it jump")
+        move, change = face.tied_solution
+        here = linear.after(0 * move, 0 * parameters, price)[1]
+        there = linear.after(
+            move, 0 * parameters, price + np.pad(change, (0, price.size - change.size))
+        )[1]
+        if abs((there - here)[move.size :].dot(parameters)) > _FAR_STEP**4 * size:
+            raise InputError(
+                "no derivative was confirmed: the solution is not isolated, and the change costs "
+                "more in some of the tied solutions than in others, which makes it jump"
+            )
 
 
 def unsteady_rates(
@@ -102,8 +137,6 @@ def unsteady_rates(
         here, there = (np.append(slopes[:n], values[:rows]) for values, slopes in ends)
         return np.asarray((there - here) / step)
 
-    top, bottom = np.split(
-        residual_rates(_FAR_STEP * face.flat_direction()) - residual_rates(0 * w), [n]
-    )
+    top, bottom = np.split(residual_rates(face.tied_solution[0]) - residual_rates(0 * w), [n])
     free = face.cone.here.form.stated.rows.is_free
     return np.abs(face.cone.solve(top * free, bottom * face.cone.held)[0]) > _SHORT_STEP * size

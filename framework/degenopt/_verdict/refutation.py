@@ -69,7 +69,8 @@ class Search:
                     return Better(found, "newton")
         if here.has_no_objective:
             return None
-        if model.is_sampled and self.down_a_valley:  # the better Newton step of the two
+        if (model.is_sampled or self.errors.is_undecided) and self.down_a_valley:
+            # Of the two Newton steps, this one knows the curvature that rounding hides.
             return self.down_a_valley
         if ray and (lowest := self._along_newtons(ray)):
             size = self._size(lowest.x - here.x, coarse)

@@ -90,7 +90,7 @@ def _problems(check: Property, wide: bool) -> Any:
     if check is backends.solves_with_exact_pairs:
         return complementarity_problems()
     if check is five.resolves_a_narrow_gap:
-        return degenerate_problems(inactive=(1, 2), gap=1e-6, scaling=1.0)
+        return degenerate_problems(inactive=(1, 2), gap=five.NARROW_GAP, scaling=1.0)
     if check is five.splits_at_a_vertex:
         return degenerate_problems(deficiency=(1, 3), **shapes)
     if check is backends.minimizes_one_cost_after_another:

@@ -60,7 +60,8 @@ def degenerate_problem(
     scaling
         Each function is multiplied by a random factor between 1/scaling and scaling.
     nonlinearity
-        The size of the constraints' second and of all third derivatives.
+        The size of the constraints' second and of all third derivatives. With `whole`, all that
+        counts is whether it is 0.
     gap
         The order of the inactive constraints' slacks.
     bounds, chain

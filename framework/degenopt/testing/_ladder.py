@@ -15,7 +15,9 @@ _SMALL = tuple(10.0**-power for power in range(3, 13))  # below them, rounding d
 _LEAST_RUNGS = 3  # on which a claim must hold
 _FASTER = 1.2  # how many times the earlier digits a step must gain, to be more than a fluctuation
 _SAME_GAIN = 0.01  # a relative difference within which a linear method's gains repeat
-_LONGEST_CYCLE = 3  # of steps whose gains repeat, as when a linear method zigzags
+_LONGEST_CYCLE = 6  # of steps whose gains repeat, as when a linear method zigzags
+_TWIN_GAIN = 3e-3  # one between just two gains, which an irregular run seldom has by chance
+_CLOSING_IN = 0.7  # the share of a rise in the gain that the next has, on the way to a limit
 _WORSENING = 4  # steps in a row, each gaining less; a quasi-Newton run all but never has so many
 _AT_ONCE = 6.0  # digits, with which a single step shows finite termination
 _REBOUND = 1e3  # times `floor`, within which rounding error may stray
@@ -40,14 +42,12 @@ def assert_bounded(what: str, ratio: Callable[[float], float], deltas: Iterable[
     AssertionError: 1/δ is not bounded: it is 1 at δ = 1, 2 at δ = 0.5, 10 at δ = 0.1
     """
     rungs = sorted(set(_sizes("deltas", deltas).tolist()), reverse=True)
-    if (
-        len(rungs) < _LEAST_RUNGS
-        or rungs[1] <= _UNBOUNDED_GROWTH * rungs[-1]
-        or not rungs[0] < math.inf
-    ):
+    smallest = min((it for it in rungs if it), default=math.inf)
+    is_long = len(rungs) >= _LEAST_RUNGS and rungs[1] > _UNBOUNDED_GROWTH * smallest
+    if not (is_long and rungs[0] < math.inf):
         raise InputError(
-            "a ladder needs at least three rungs, the smallest under a quarter of the second "
-            f"largest; got {rungs}"
+            "a ladder needs at least three rungs, the smallest positive one under a quarter of "
+            f"the second largest; got {rungs}"
         )
     ratios = [abs(_number(what, ratio(delta))) for delta in rungs]
     if not all(value <= _UNBOUNDED_GROWTH * max(ratios[:2]) < math.inf for value in ratios):
@@ -88,8 +88,9 @@ def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None
 
     A quasi-Newton method has slow steps to the last, so no single step is judged. Some final
     stretch of at most half the steps must gain a fifth more digits a step than those before it,
-    and the last gains may neither repeat nor keep falling, even before one last drop. An erratic
-    linear method can pass by luck, so prefer `assert_order` if a step does not depend on the past.
+    and the last gains may not repeat, level off or keep falling. A linear method can pass if it is
+    erratic, or if its rate settles only at the last step. So prefer `assert_order` if a step does
+    not depend on the past.
 
     Examples
     --------
@@ -114,7 +115,7 @@ def assert_superlinear(what: str, errors: Iterable[float], floor: float) -> None
     listed = ", ".join(f"{it:.3g}" for it in gains)
     text = f"{what} does not fall ever faster: its steps gain {listed} digits"
     was_steady = _repeats(gains[:-1]) or _keeps_falling(gains[:-1], 2 * _WORSENING)
-    has_settled = _repeats(gains) or _keeps_falling(gains, _WORSENING)
+    has_settled = _repeats(gains) or _levels_off(gains) or _keeps_falling(gains, _WORSENING)
     require(speeds_up and not (has_settled or was_steady), text)
 
 
@@ -131,6 +132,17 @@ def _repeats(gains: Vector) -> bool:
             if (np.abs(last - before) <= _SAME_GAIN * np.abs(last).mean()).all():
                 return True
     return False
+
+
+def _levels_off(gains: Vector) -> bool:
+    """Whether they rise towards a limit, as for e⁺ = c·e + e², which is the way of a fixed μ."""
+    rises = np.diff(gains[-_WORSENING - 1 :])
+    if rises.size < 2 or not rises[-2] > 0:
+        return False
+    is_geometric = rises.size == _WORSENING and bool(
+        (rises > 0).all() and (rises[1:] < _CLOSING_IN * rises[:-1]).all()
+    )
+    return is_geometric or bool(abs(rises[-1]) <= _TWIN_GAIN * gains[-1])
 
 
 def _keeps_falling(gains: Vector, steps: int) -> bool:

@@ -8,10 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from degenopt._arrays import Mask, Vector, dense, generic, largest
+from degenopt._arrays import EPSILON, Mask, Vector, dense, generic, largest
 from degenopt._errors import InputError
 from degenopt._form.iterate import Iterate
 from degenopt._form.values import ActiveSets, Stabilization, Step
+from degenopt._local.conditions import ULPS
 from degenopt._method.context import Context
 from degenopt._model.problem import Problem
 from degenopt.testing._ladder import (
@@ -27,6 +28,7 @@ from degenopt.testing._truth import Direction, KnownProblem
 LADDER = (1e-4, 1e-5, 1e-7, 1e-9, 1e-11)  # the distances δ at which a claim is tested
 STEP_LADDER = (1e-4, 1e-5, 1e-6, 1e-8, 1e-10)  # those from which a step is taken
 ROUNDING = 1e-13  # an error that no property holds against a component
+NARROW_GAP = 1e-6  # a slack that a fixed threshold of any use would call active
 _ARRIVED = 1e-12  # a distance that counts as full accuracy
 _MOST_STEPS = 80  # in which a method must get there
 _SUPERLINEAR = 1.1  # an order that is clear of 1, whatever the next term of the error
@@ -121,7 +123,10 @@ def _resolves(known: KnownProblem, gap: float, context: Context) -> None:
 
 def resolves_a_narrow_gap(known: KnownProblem, context: Context) -> None:
     """A constraint that is inactive by however little is found so, close enough to the solution."""
-    _same("active", _estimate(known.start(0.0), context).active, ~known.inactive, 0.0)
+    if not known.inactive[: (there := known.start(0.0)).form.general].any():
+        raise NotApplicable
+    _same("active", _estimate(there, context).active, ~known.inactive, 0.0)
+    _resolves(known, NARROW_GAP, context)  # in case the problem has none of its own
 
 
 def _splits(known: KnownProblem, at: Literal["vertex", "interior"], context: Context) -> None:
@@ -164,6 +169,8 @@ def stays_near_the_multiplier_set(known: KnownProblem, context: Context) -> None
 
 def leaves_the_boundary(known: KnownProblem, context: Context) -> None:
     """The new multiplier is at least ε_λ/100 on all of B₊, or 1/100 if ε_λ is infinite."""
+    if not known.strong.any():
+        raise NotApplicable
     wanted = (known.epsilon if known.epsilon < math.inf else 1.0) / 100
 
     def claim(delta: float) -> None:
@@ -226,7 +233,12 @@ def converges_superlinearly(known: KnownProblem, context: Context) -> None:
 
     def length(delta: float) -> float:
         end = first_step(start := known.start(delta, "interior"))
-        return largest(np.r_[end.x - start.x, end.multipliers - start.multipliers]) / delta
+        change = end.multipliers - start.multipliers
+        # Within the multiplier set, the step is the rows' rounding error divided by μ, or about δ.
+        within = known.null_space @ (change @ known.null_space)
+        rounding = ULPS * EPSILON * largest(start.term_sizes) / delta
+        others = largest(np.r_[end.x - start.x, change - within])
+        return max(others, largest(within) - rounding) / delta
 
     assert_bounded("‖(Δz, λ⁺ − λ)‖/δ", length, STEP_LADDER)
     try:

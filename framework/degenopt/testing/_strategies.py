@@ -66,7 +66,8 @@ def degenerate_problems(
     wished = [Shape(*it) for it in product(*ranges)]
     shapes = [it for it in wished if not it.fault and it.least_variables <= sizes[-1]]
     if not shapes:
-        faults = Counter(it.fault or "more variables are needed" for it in wished)
+        possible = [it for it in wished if it.rank >= min(it.strong, 1)] or wished
+        faults = Counter(it.fault or "more variables are needed" for it in possible)
         raise InputError(f"no problem has these counts: {faults.most_common()[0][0]}")
     further = {"bounds": _each("bounds", bounds), "chain": chain}
     is_extended = any(map(any, further.values()))

@@ -81,7 +81,8 @@ class KnownProblem:
         """Your own problem at its exact solution. An LP finds the partition and a multiplier.
 
         The solution should be isolated, since distances are measured to it alone. `multipliers`
-        and `critical` are as `solve` takes them, one for each constraint.
+        and `critical` are as `solve` takes them, one for each constraint. The second is checked
+        to be optimal, but not to be critical.
 
         Examples
         --------
@@ -145,7 +146,10 @@ class KnownProblem:
         is_complementary = largest(multipliers[self.weak | self.inactive]) <= _STATED
         is_stationary = largest(there.lagrangian_gradient / terms) <= _STATED
         if not (is_signed and is_complementary and is_stationary):
-            raise InputError(f"{name}={multipliers} is not an optimal multiplier at the solution")
+            raise InputError(
+                f"{name} is not an optimal multiplier at the solution. As a λ over the rows of g, "
+                f"with any wrong sign cut to 0, it is {multipliers}"
+            )
         return multipliers
 
     def __repr__(self) -> str:

@@ -48,9 +48,11 @@ def _unrolled(pairs: deque[tuple[Vector, Vector]], diagonal: Pattern) -> SparseP
     factors, signs = np.zeros((2 * len(pairs), diagonal.size)), np.tile([1.0, -1.0], len(pairs))
     for at, (step, change) in enumerate(pairs):
         predicted = scale * step + (signs * factors.dot(step)).dot(factors)
-        if (modelled := step.dot(predicted)) > 0:
-            change = damped(step, change, predicted)
-            factors[2 * at] = change / math.sqrt(step.dot(change))
+        if not (modelled := step.dot(predicted)) > 0:
+            continue
+        change = damped(step, change, predicted)
+        if (measured := step.dot(change)) > 0:  # damping ensures it, but for rounding
+            factors[2 * at] = change / math.sqrt(measured)
             factors[2 * at + 1] = predicted / math.sqrt(modelled)
     return SparsePlusLowRank(diagonal.matrix(np.full(diagonal.size, scale)), factors, signs)
 

@@ -49,3 +49,21 @@ def storing(x):
 def test_tracing_fails_clearly(objective, cause):
     with pytest.raises(InputError, match=f"objective.*{cause}"):
         from_numpy(objective, [1.0])
+
+
+@pytest.mark.parametrize(
+    "pad", [lambda x: np.append(x, 0.0), lambda x: np.r_[x, 0], lambda x: np.pad(x, (0, 1))]
+)
+def test_an_elementary_function_of_symbols_and_constants(pad):
+    problem = from_numpy(lambda x: np.sum(np.exp(pad(x)) + np.hypot(3, pad(x))), [0.0, 4.0])
+    assert problem.gradient([0, 4]) == pytest.approx([1, np.exp(4) + 0.8])
+
+
+def test_an_exact_entry_whose_terms_cancel_is_not_flagged():
+    x = np.random.default_rng(0).uniform(0.5, 1.5, 180)[120:]
+    assert (
+        check_derivatives(
+            from_numpy(lambda x: np.sin(0.05 * (x[1:] ** 2 + x[:-1] ** 2) @ np.diff(x)), x), x
+        )
+        == []
+    )

@@ -28,7 +28,7 @@ def test_an_opti_agrees_with_ipopt_and_keeps_its_names():
 
     first = from_casadi(opti)
     assert first.variable_names == ("path[0,0]", "path[1,0]", "path[0,1]", "path[1,1]", "speed")
-    assert first.constraint_names[1].startswith("test_casadi_and_jax.py:")
+    assert first.constraint_names[1].startswith("test_opti.py:")
     assert first.x0.tolist() == [0, 0, 0, 0, 1]
     for value, problem in (1, first), (2, first.updated(parameters={limit: 2})):
         opti.set_value(limit, value)

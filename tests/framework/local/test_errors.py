@@ -197,3 +197,22 @@ def test_a_violation_that_is_computed_as_zero_far_out_confirms_nothing():
     )
     assert not problem.constraints(problem.x0).any()
     assert "run away" in check_optimality(problem, problem.x0, [0, 0]).message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cubic_in_raw_years_is_fitted_without_a_crawl(seed):
+    """Newton's steps gain a millionth each here. One step by the values gains it all."""
+    rng, t = np.random.default_rng(seed), np.linspace(-1, 1, 25)
+    data, design = 3 + t + t**2 + t**3 + rng.normal(0, 0.1, 25), np.vander(2012 + 12 * t, 4)
+    problem = from_numpy(lambda x: np.sum((design @ x - data) ** 2), np.zeros(4))
+    result = solve(problem, max_iterations=100)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(np.polyfit(t, data, 3, full=True)[1][0], rel=1e-5)
+
+
+@pytest.mark.parametrize("digits", [2, 4, 6])
+def test_a_rounded_output_hides_no_saddle_and_no_variable(digits):
+    problem = Problem(lambda x: round(x[0] ** 2 + (x[1] ** 2 - 1) ** 2, digits), [1, 0])
+    result = solve(problem)
+    assert result.objective == 0  # and 1 at the saddle
+    assert not any("No function depends" in it for it in diagnose(problem, result).summary)

@@ -36,3 +36,9 @@ def test_a_name_sets_parameters(name, mu):
 def test_a_wrong_name_is_refused(name, cause):
     with pytest.raises(InputError, match=cause):
         solve(hs71(), name)
+
+
+def test_parameters_that_bound_each_other_are_set_in_any_order():
+    settings = ["active_set.tau=0.3", "active_set.tau_hat=0.1"]
+    for words in (settings, settings[::-1]):
+        assert solve(hs71(), "+".join(["ssqpa", *words])).status == "optimal"

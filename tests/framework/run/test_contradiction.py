@@ -89,3 +89,32 @@ def test_a_row_that_is_linear_only_in_pieces_proves_nothing(row):
     x = ca.SX.sym("x")
     problem = from_casadi({"x": x, "g": row(x)}, -0.5, lbx=-2, ubx=5, lbg=3)
     assert "certain" not in solve(problem).message
+
+
+@pytest.mark.parametrize(("factor", "n"), [(10, 7), (2, 20)])
+def test_a_chain_whose_solution_is_far_off_is_not_infeasible(factor, n):
+    matrix, first = np.eye(n) - factor * np.eye(n, k=-1), np.eye(n)[0]
+    rows = {"constraints": lambda x: matrix @ x - first, "constraint_lower": 0}
+    result = solve(Problem(lambda x: 0.0, np.zeros(n), **rows))
+    assert result.status == "optimal"
+    assert result.x == pytest.approx(float(factor) ** np.arange(n))
+
+
+def test_linear_rows_are_not_infeasible_without_a_conflict():
+    """The solution, x = 10ⁱ, is beyond what an LP resolves."""
+    matrix, first = np.eye(12) - 10 * np.eye(12, k=-1), np.eye(12)[0]
+    problem = from_numpy(lambda x: 0.0, np.zeros(12), constraints=lambda x: first - matrix @ x)
+    assert solve(problem).status in ("optimal", "stalled")
+
+
+@pytest.mark.parametrize(("make", "gap"), [(from_numpy, 1e-7), (Problem, 1e-2)])
+def test_a_contradiction_along_which_the_objective_falls(make, gap):
+    rows = {"constraints": lambda x: [gap - x[0] + x[1], gap + x[0] - x[1]]}
+    assert solve(make(lambda x: x[0], [0, 0], **rows)).status == "infeasible"
+
+
+def test_nearly_parallel_rows_are_certain_only_short_of_where_they_meet():
+    """They hold from y = 2·10¹⁰ on."""
+    rows = {"constraints": lambda x: [1 - x[0] + x[1], 1 + x[0] - (1 + 1e-10) * x[1]]}
+    message = solve(from_numpy(lambda x: x[0], [0, 0], **rows)).message
+    assert float(re.search(r"certain within (\S+) of", message)[1]) <= 2e10

@@ -1,12 +1,14 @@
 """Limits, callbacks, the history, the registry, and the check behind every status."""
 
+import itertools
 import json
+import time
 
 import casadi as ca
 import numpy as np
 import pytest
 
-from degenopt import InputError, Method, Status, from_casadi, from_numpy, solve
+from degenopt import InputError, Method, Problem, Status, from_casadi, from_numpy, solve
 from degenopt.protocols import Iterate
 from support import GLOBAL_METHODS, Scripted, hs71, kkt_error, rescaled
 
@@ -166,3 +168,15 @@ def test_a_ripple_on_a_slope_is_unbounded(method):
     assert result.status == "unbounded"
     assert result.objective < -1e15
     assert result.iterations < 200
+
+
+@pytest.mark.parametrize("make", [Problem, from_numpy])
+def test_a_saddle_is_not_optimal_whenever_the_time_runs_out(make, monkeypatch):
+    """The clock gains a second each time that it is read."""
+    problem, statuses = make(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0], lower=-1, upper=1), set()
+    for limit in [*range(60), 10**6]:
+        monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
+        result = solve(problem, time_limit=limit)
+        statuses.add(result.status)
+        assert result.status == "time_limit" or result.objective == pytest.approx(-1)
+    assert statuses == {"time_limit", "optimal"}

@@ -187,3 +187,29 @@ def test_an_equality_at_zero_whose_limits_part():
         upper=[0, 9],
     )
     assert found.along(constraint_upper=1).x == near([0, 0.5])
+
+
+def test_tied_solutions_on_a_curve_leave_the_other_rates():
+    found = at_solution(
+        lambda x, p: (x[0] * x[1] - p) ** 2 + (x[2] - p) ** 2, [2, 1, 1], parameters=1
+    )
+    rates = found.along(1, partial=True)
+    assert [rates.objective, *rates.x] == near([0, np.nan, np.nan, 1])
+
+
+@pytest.mark.parametrize("power", [3, 4])
+def test_rows_that_part_at_a_higher_order_give_no_rate(power):
+    """0 ≤ y ≤ −xᵏ keeps x from following p upwards, which no linearization shows."""
+    rows = {"constraints": lambda x, p: [x[1] + x[0] ** power, -x[1]], "parameters": 0}
+    found = at_solution(lambda x, p: (x[0] - p) ** 2 + x[1] ** 2, [0, 0], **rows)
+    with pytest.raises(InputError, match="at a higher order"):
+        found.along(1)
+
+
+def test_a_multiplier_apart_from_curved_dependent_rows_has_its_rate():
+    """y is held at 0 by the multiplier −2p."""
+    rows = {"constraints": lambda x, p: [x[0] - p, np.exp(x[0]) - np.exp(p)], "constraint_lower": 0}
+    found = at_solution(
+        lambda x, p: (x[0] - 3) ** 2 + (x[1] + p) ** 2, [1, 1], lower=0, parameters=2, **rows
+    )
+    assert found.along(1).bound_multipliers == near([0, -2])

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
-from degenopt import InputError
+from degenopt import InputError, from_numpy
+from degenopt.protocols import ActiveSets
 from degenopt.testing import (
     EXAMPLES,
     ConformanceError,
+    KnownProblem,
     check_active_set,
+    check_adjuster,
     check_algorithm,
     check_error_bound,
     check_subproblem,
@@ -89,3 +92,22 @@ def test_an_error_bound_may_have_any_factor_but_needs_the_curvature():
     }
     with pytest.raises(ConformanceError, match="flat ray"):
         check_error_bound("natural", problems=[EXAMPLES["hs26"]])
+
+
+def test_rounding_within_the_multiplier_set_is_not_held_against_a_step():
+    rows = {"constraints": lambda z: [z[0] + 2 * z[1] - 1, 3 * z[0] + 6 * z[1] - 3]}
+    known = KnownProblem.at(
+        from_numpy(lambda z: z @ z, [1, 1], constraint_lower=0, **rows), [0.2, 0.4]
+    )
+    assert check_subproblem("ssqp", problems=known)["converges_superlinearly"] == "holds"
+
+
+def test_given_problems_make_no_property_hold_for_want_of_a_case():
+    class FixedThreshold:
+        def estimate(self, iterate, context):
+            return ActiveSets.unsplit(-iterate.values <= 1e-2)
+
+    with pytest.raises(ConformanceError, match="resolves_a_narrow_gap"):
+        check_active_set(FixedThreshold(), problems=degenerate_problem(inactive=1))
+    outcomes = check_adjuster("interior", problems=EXAMPLES["square"])
+    assert outcomes["leaves_the_boundary"] == "not applicable"

@@ -147,3 +147,25 @@ def test_a_quasi_newton_run_is_superlinear(seed):
     known = degenerate_problem(seed)
     result = solve(known.problem, "ssqp", hessian_model="bfgs", tol=1e-12, assisted=False)
     assert_superlinear("η", [it.eta for it in result.history], 1e-11)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda error, step: 1e-4 + error,
+        lambda error, step: 1e-3 + error**0.5,
+        lambda error, step: 0.01 + 0.8 / 2**step,
+        lambda error, step: (0.5, 0.3, 0.1, 0.01)[step % 4],
+    ],
+)
+def test_a_rate_that_settles_or_cycles_is_not_superlinear(rate):
+    errors = [0.1]
+    while errors[-1] > 1e-14:
+        errors.append(errors[-1] * rate(errors[-1], len(errors)))
+    with pytest.raises(AssertionError, match="ever faster"):
+        assert_superlinear("e", errors, 1e-14)
+
+
+def test_a_rung_at_zero_does_not_lengthen_a_ladder():
+    with pytest.raises(InputError, match="smallest positive"):
+        assert_bounded("1/δ", lambda delta: delta and 1 / delta, [1e-4, 1e-5, 0])

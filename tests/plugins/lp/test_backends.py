@@ -27,3 +27,11 @@ def test_an_interrupt_ends_a_long_lp():
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(("entry", "least"), [(1e16, [1.0]), (np.inf, None)])
+def test_a_row_with_a_huge_entry_is_never_left_out(entry, least):
+    """Without the row, the least of −x would be at the bound 5."""
+    row = sparse.csr_array([[entry]]), np.array([-np.inf]), np.array([1e16])
+    found = Highs().load(LinearProgram(*row, np.zeros(1), np.full(1, 5.0)), 60)(-np.ones(1))
+    assert found.x == (least and pytest.approx(least))

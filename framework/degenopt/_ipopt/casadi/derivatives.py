@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Vector
+from degenopt._arrays import Vector, row_sizes
 from degenopt._errors import InputError
 from degenopt._ipopt.casadi.callback import Callback, Shapes
 from degenopt._model.problem import Problem
@@ -54,11 +54,16 @@ class _Jacobian:
     def __init__(self, problem: Problem, x: Vector, y: Vector) -> None:
         self._problem, self._y, count = problem, y, problem.parameters.size
         one_sided, moving = one_sided_at(problem, x, y), np.ones(count + y.size + x.size, bool)
+        # The limit of a row without a gradient, such as x² ≤ 0, moves x like a root.
+        model, self._refusal = one_sided.usual.model, "no derivative by the limit of a flat row"
+        is_active, self._is_refused = model.strong | model.weak, np.zeros(y.size + x.size, bool)
+        self._is_refused[model.source[is_active & (row_sizes(model.gradients) == 0)]] = True
         try:
             self._piece = Piece(one_sided, moving)
-        except InputError:  # some limit has no derivative, as that of x² ≤ 0; it is seldom wanted
+        except InputError as error:  # the limits are seldom wanted, so p may still have its own
             if not count:
                 raise
+            self._is_refused[model.source[is_active]], self._refusal = True, str(error)
             self._piece = Piece(one_sided, np.arange(moving.size) < count)
         self._point = np.r_[x, problem.parameters]
         functions = problem.lifted.functions if count else problem
@@ -72,6 +77,8 @@ class _Jacobian:
     def times(self, _: Vector, p: Vector, *others: Vector) -> list[Vector]:
         (lbx, ubx, lbg, ubg, *_duals), n, m = others, self._problem.n, self._problem.m
         limits = np.where(self._piece.is_at_upper, np.r_[ubg, ubx], np.r_[lbg, lbx])
+        if limits[self._is_refused].any():
+            raise InputError(self._refusal)
         x, f, y, z = np.split(self._piece.times(np.r_[p, limits], True), [n, n + 1, n + 1 + m])
         move = np.r_[x, p]
         return [
@@ -90,5 +97,6 @@ class _Jacobian:
         pull = g @ self._slopes + self._curvature_times(move)
         weights = np.r_[x + pull[:n], f, y + self._slopes @ move, z]
         p, limits = np.split(self._piece.transposed_times(weights), [lam_p.size])
+        limits[self._is_refused] = np.nan  # a graph whose limits are constant drops these
         lower, upper = np.where([~self._piece.is_at_upper, self._piece.is_at_upper], limits, 0.0)
         return [0 * x, p + pull[n:], lower[m:], upper[m:], lower[:m], upper[:m], 0 * x, 0 * y]

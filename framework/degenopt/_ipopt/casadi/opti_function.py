@@ -46,4 +46,6 @@ def as_function(solver: Any, stack: Any, name: str, *arguments: Any) -> Any:
     )
     read = ca.Function("read", [stack.x, stack.lam_g, ca.veccat(ca.MX(0, 1), *data)], outputs)
     results = read.call([units * found["x"] + origin, prices * found["lam_g"], data_values])
-    return ca.Function(name, inputs, results, *arguments[2:])
+    function = ca.Function(name, inputs, results, *arguments[2:])
+    function.stats = solver.stats  # CasADi passes on those of a compiled solver alone
+    return function

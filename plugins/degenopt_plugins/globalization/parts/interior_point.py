@@ -26,8 +26,12 @@ class InteriorPoint:
 
     Attributes
     ----------
-    residual, violation, largest_residual
-        r = g + s over the rows that are not bounds, its 2-norm and its maximum norm.
+    residual
+        r = g + s over the rows that are not bounds.
+    violation
+        Its 2-norm.
+    largest_residual
+        Its maximum norm.
     product_range
         The least and the greatest entry of s∘λ.
     outputs

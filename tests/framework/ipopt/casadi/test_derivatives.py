@@ -59,3 +59,33 @@ def test_a_limit_without_a_derivative_does_not_stop_that_by_p():
     nlp = {"x": x, "p": p, "f": x[0] ** 2 + (x[1] - 3 * p) ** 2, "g": x[0] ** 2}
     found = degenopt.nlpsol("s", "ipopt", nlp, QUIET_IPOPT)(p=t, ubg=0)["x"]
     assert slopes(found, t, 1, False).ravel() == pytest.approx([0, 3], abs=1e-6)
+
+
+@MODES
+def test_redundant_limits_that_move_along_a_curve(is_reverse):
+    x, p, t = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.MX.sym("t")
+    nlp = {"x": x, "p": p, "f": ca.sumsqr(x - p), "g": ca.vertcat(x[0], x[0] ** 2)}
+    limits = dict.fromkeys(("lbg", "ubg"), ca.vertcat(t, t**2))
+    found = degenopt.nlpsol("s", "ipopt", nlp, QUIET_IPOPT)(x0=1, p=3, **limits)
+    assert slopes(ca.vertcat(found["x"], found["f"]), t, 1, is_reverse).ravel() == pytest.approx(
+        [1, 0, -4], abs=1e-7
+    )
+
+
+@MODES
+def test_a_fixed_variable_that_an_equality_holds_too(is_reverse):
+    x, p, t = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.MX.sym("t")
+    nlp = {"x": x, "p": p, "f": ca.sumsqr(x - 3), "g": x[0] - p}
+    bounds = {"lbx": ca.vertcat(t, -9), "ubx": ca.vertcat(t, 9)}
+    found = degenopt.nlpsol("s", "ipopt", nlp, QUIET_IPOPT)(p=t, lbg=0, ubg=0, **bounds)
+    assert slopes(found["x"], t, 1.1, is_reverse).ravel() == pytest.approx([1, 0], abs=1e-7)
+
+
+def test_a_limit_without_a_derivative_is_not_given_the_slope_zero():
+    """x² = t makes x move like √t."""
+    x, p, t = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.MX.sym("t")
+    nlp = {"x": x, "p": p, "f": x[0] ** 2 + (x[1] - p) ** 2, "g": x[0] ** 2}
+    found = degenopt.nlpsol("s", "ipopt", nlp, QUIET_IPOPT)(p=1, lbg=t, ubg=t)["x"]
+    assert np.isnan(slopes(found, t, 0, is_reverse=True)).all()
+    with pytest.raises(RuntimeError, match="no derivative"):
+        slopes(found, t, 0, is_reverse=False)

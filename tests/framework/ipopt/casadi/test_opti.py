@@ -56,6 +56,7 @@ def test_to_function_and_its_derivative(is_scaled):
     gc.collect()
     found = function(target=[6, 9])["wanted"].full().ravel()
     assert found == pytest.approx(by_ipopt, abs=1e-5)
+    assert function.stats()["return_status"] == "Solve_Succeeded"
     # x = √(t₀/3)·t/|t|, which along t grows as a square root.
     slopes = function.jacobian()([6, 9], 0).full()[:2] @ [6, 9]
     assert slopes == pytest.approx(found[:2] / 2, abs=1e-6)
