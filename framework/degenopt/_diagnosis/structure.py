@@ -116,7 +116,8 @@ def _patterns(problem: Problem, x: Vector) -> tuple[sparse.csr_array, Mask]:
             if jacobian is None:
                 found += sparse.csr_array(problem.jacobian(at) != 0)
         gradient |= bool(errors)  # nothing is then known to be missing
-    if problem.accuracy.differenced_gradient:  # a rounded output has no slope, yet it varies
+    # A rounded output has no slope, yet it varies.
+    if not gradient.all() and problem.accuracy.differenced_gradient:
         here, far = points[0], nudged(problem, x, 1.0)
         for j in np.flatnonzero(~gradient):
             with domain_errors() as errors:
