@@ -40,7 +40,7 @@ _RISE = 10.0  # the factor by which it rises
 _BELOW_ROUNDING = 1e-3  # the least τ that any rule may choose, beside what rounding lets matter
 _ON_PATH_VIOLATION = 0.1  # as a multiple of τ: one so small that the center may always move
 _ROUNDING_SHARE = 1e-15  # of a row's terms, that is rounding error
-_MOST_HALVINGS = 50  # down to rounding error
+_MOST_HALVINGS = 27  # down to √ε, below which a step passes only by rounding error
 # The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
 _MANY_HALVINGS = 3  # a line search that leaves little of its step
 _CRAWL = 2  # after so many in a row, the next step is taken untested
