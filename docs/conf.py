@@ -19,7 +19,6 @@ myst_heading_anchors = 3
 
 default_role = "py:obj"  # so that a `name` in a docstring links to its entry
 autodoc_default_options = {"members": True, "member-order": "bysource"}
-autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_param = False
@@ -47,9 +46,11 @@ def escape_plain_text(app, kind, name, thing, options, lines):
     lines[:] = [re.sub(r"(?<=\w`)(?=s\b)", r"\\ ", it).replace("|", r"\|") for it in lines]
 
 
-def drop_empty_signatures(app, kind, name, thing, options, signature, returned):
-    """A protocol has no constructor of its own."""
-    return ("", None) if kind == "class" and getattr(thing, "_is_protocol", False) else None
+def shorten_signature(app, kind, name, thing, options, signature, returned):
+    """A protocol has no constructor of its own; and a default method is too long to print."""
+    if kind == "class" and getattr(thing, "_is_protocol", False):
+        return "", None
+    return signature and re.sub(r"=Method\(.*?summary=''\)", "=Method()", signature), returned
 
 
 def write_mathml(translator, node):
@@ -65,5 +66,5 @@ def write_mathml(translator, node):
 def setup(app):
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", escape_plain_text)
-    app.connect("autodoc-process-signature", drop_empty_signatures)
+    app.connect("autodoc-process-signature", shorten_signature)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

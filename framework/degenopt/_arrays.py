@@ -37,6 +37,7 @@ def generic(size: int, seed: int = 0) -> Vector:
 
 
 def dense(matrix: Matrix) -> Vector:
+    """A NumPy array, from a matrix of any kind that an iterate has."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 

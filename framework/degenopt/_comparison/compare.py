@@ -17,7 +17,7 @@ from typing import Any
 
 from degenopt._comparison.guises import DERIVATIVES
 from degenopt._comparison.inputs import Entry, methods_by_label, problems_by_label
-from degenopt._comparison.isolation import run_isolated, stop_children
+from degenopt._comparison.isolation import require_no_child, run_isolated, stop_children
 from degenopt._comparison.peers import PEER_NAMES, Limits
 from degenopt._comparison.profile import performance_profile
 from degenopt._comparison.starts import Starts
@@ -106,6 +106,7 @@ def compare(
     >>> comparison.summary()[0]["solved"]
     2
     """
+    require_no_child()
     for name in components.keys() - ROLES:
         raise unknown(
             "option of compare", name, [*list(signature(compare).parameters)[3:-1], *ROLES]

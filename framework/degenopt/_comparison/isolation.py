@@ -15,12 +15,24 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+from degenopt._errors import InputError
+
 _ONE_THREAD = {f"{it}_NUM_THREADS": "1" for it in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 _SERVE = "from degenopt._comparison.isolation import serve; serve()"
+_IN_A_CHILD = "DEGENOPT_COMPARISON_CHILD"  # an environment variable
 _idle: list["subprocess.Popen[bytes]"] = []
 _busy: set["subprocess.Popen[bytes]"] = set()
 if hasattr(os, "register_at_fork"):  # a forked worker must not share its parent's children
     os.register_at_fork(after_in_child=lambda: (_idle.clear(), _busy.clear()))  # type: ignore[func-returns-value]
+
+
+def require_no_child() -> None:
+    """A child imports the module of each component. If that compares too, children never end."""
+    if _IN_A_CHILD in os.environ:
+        raise InputError(
+            "compare was called as a child process imported a module; put that call under "
+            '`if __name__ == "__main__":`'
+        )
 
 
 def run_isolated(trial: bytes, path: list[str], deadline: float) -> dict[str, Any]:
@@ -33,7 +45,7 @@ def run_isolated(trial: bytes, path: list[str], deadline: float) -> dict[str, An
             [sys.executable, "-c", _SERVE],
             stderr=subprocess.DEVNULL,
             start_new_session=True,  # or Ctrl-C would be stored as a crash
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | _ONE_THREAD | {_IN_A_CHILD: "1"},
             **pipes,
         )
     assert child.stdin is not None and child.stdout is not None

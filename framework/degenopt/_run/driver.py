@@ -307,7 +307,9 @@ class Driver:
             if self._runs_away_from(record):
                 return self._far_out
             if _is_no_better(self._incumbents.answer, answer):
-                if kinked(self._trail):
+                # Iterates that close in on a kink from outside may be lower than any feasible one.
+                is_near = self._last.infeasibility <= self._nearly_feasible
+                if (not is_near or _is_no_better(self._last, answer)) and kinked(self._trail):
                     return Status.STALLED
                 if (judged := self._examiner.on_a_level()) and (state := self._after(judged)):
                     return state

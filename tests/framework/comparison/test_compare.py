@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import os
 import shutil
+import textwrap
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,7 +19,7 @@ from degenopt._comparison.starts import Center, Starts
 from degenopt._comparison.store import EMPTY_ROW
 from degenopt.testing import EXAMPLES, KnownProblem
 from degenopt_plugins.active_set.id0 import ID0
-from support import HS71_F, ROOT, WORKSHOP, hs71
+from support import HS71_F, ROOT, WORKSHOP, hs71, python
 
 QUIET = {"progress": False, "jobs": 1}
 
@@ -268,3 +269,21 @@ def test_a_profile_counts_factorizations_and_refuses_what_was_not_measured():
         plots.performance_profile(Comparison(ours), "calls")
     with pytest.raises(InputError, match="ipopt"):
         plots.performance_profile(Comparison([*ours, row("ipopt", "")]), "factorizations")
+
+
+def test_a_module_that_compares_as_it_is_imported_starts_no_further_children(tmp_path):
+    """The child must import it for the class. It compares only twice, should the guard fail."""
+    (tmp_path / "study.py").write_text(
+        textwrap.dedent("""
+            import os
+            import degenopt
+            class Bound:
+                def measure(self, iterate):
+                    return 1.0
+            os.environ["DEPTH"] = depth = os.environ.get("DEPTH", "") + "+"
+            if len(depth) <= 2:
+                rows = degenopt.compare("generated:convex:1", ["ssqp"], error_bound=Bound()).rows
+        """)
+    )
+    printed = python("import study; print(study.rows[0].note)", cwd=tmp_path).stdout
+    assert '`if __name__ == "__main__":`' in printed
