@@ -104,9 +104,9 @@ class Directions:
         x, reason, at = w * linear.units + 0.0, "", model.at(price)
         pressed = change.held[: form.rows] | (solution.multipliers > NEGLIGIBLE * size)
         tight = model.active & (slacks <= NEGLIGIBLE * size) & ~pressed
+        stays = model.active & (form.is_equality | (slacks <= NEGLIGIBLE * size))
         if model.endless_changes.shape[1]:
-            working = self.programs.face(at, pressed | tight)
-            require_dependent_rows_hold(linear, working, rates, w, size)
+            require_dependent_rows_hold(linear, self.programs.face(at, stays), rates, w, size)
         if not self.is_isolated or self.programs.way_out(at, pressed, tight):
             if (face := self.programs.face(at, pressed)).least:
                 require_same_cost(linear, face, price, rates.parameters, size)
@@ -121,7 +121,6 @@ class Directions:
             found = self._multiplier_rates(solution, w, price, rates, size)
             return found * np.where(bool(reason) & (found != 0), np.nan, 1.0)
 
-        stays = model.active & (form.is_equality | (slacks <= NEGLIGIBLE * size))
         working_set = WorkingSet(self, price, np.r_[stays, np.ones(form.fixed.size, bool)])
         rate = float(objective / linear.objective_scale) + 0.0
         return OneSidedRates(x, rate, size, multipliers, working_set, reason)

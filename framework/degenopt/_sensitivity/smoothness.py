@@ -16,6 +16,7 @@ _SHORTER = 16.0  # by this a smooth function's miss falls, for each unit of the 
 _NEGLIGIBLE_MISS = 1e-3  # beside the direction's size
 _ROUNDING_UNITS = 1e3  # that a function's terms may leave in its value
 _FAR_STEP = 1e-2  # at which a cubic term is clear of rounding, and of the error in x
+_LEAST_DETOUR = 0.1  # of that step, to remove a violation; Newton's step for xᵏ is 1/k of it
 _CORRECTIONS = 6  # each leaves of a gap about the share of that step
 _SHORT_STEP = 1e-6  # a difference over it has errors that are 100 times less than this
 
@@ -87,25 +88,32 @@ def require_dependent_rows_hold(
 ) -> None:
     """Without MFCQ, rows that agree to second order may still part, as y ≤ (1 − x)³ and y ≥ 0 do.
 
-    So a point along the derivative is corrected towards the face's rows, and must then meet them.
+    So a point along the derivative is corrected towards the face's rows. The direction is refused
+    if a combination of them stays positive, with the signs of a ray, and no short move removes it.
     """
-    model, rows = linear.model, face.cone.held.size
+    model, held, count = linear.model, face.cone.held, linear.model.signed.size
     moves_a_bound = rates.lower[linear.problem.m :].any() or rates.upper[linear.problem.m :].any()
-    if not (size and model.endless_changes.shape[1]) or rates.may_curve or moves_a_bound:
+    if not size or rates.may_curve or moves_a_bound:
         return
     step, of_limits = _FAR_STEP / size, linear.changes(rates._replace(parameters=np.zeros(0)))[0]
-    here, move = linear.after(0 * w, 0 * rates.parameters, 0 * of_limits)[0], step * w
+    parameters, move = step * rates.parameters, step * w
+    here = linear.after(0 * w, 0 * parameters, np.zeros(count))[0]
     for _ in range(_CORRECTIONS):
-        there = linear.after(move, step * rates.parameters, 0 * of_limits)[0]
-        gaps = (there - here)[:-1] + step * of_limits
-        excess = np.where(model.signed, gaps, np.abs(gaps))[:rows] * face.cone.held
-        if not (is_violated := excess > _FAR_STEP * (_FAR_STEP**4 + model.accuracy)).any():
+        there, slopes = linear.after(move, parameters, np.zeros(count))
+        gaps = ((there - here)[:-1] + step * of_limits)[: held.size] * held
+        if not (is_open := np.abs(gaps) > _FAR_STEP * (_FAR_STEP**4 + model.accuracy)).any():
             return
-        move = move + face.cone.solve(0 * w, -gaps[:rows] * face.cone.held)[0]
-    if (is_violated := is_violated & model.optimal.involved[:rows]).any():
+        correction, weights = face.cone.solve(0 * w, -gaps)
+        move = move + correction
+    if (is_open & model.signed[: held.size] & (gaps < 0)).any():
+        return  # an inequality is merely left
+    weights = np.pad(weights * held / largest(weights), (0, count - held.size))
+    pull = (linear.after(move - correction, parameters, weights)[1] - slopes)[: w.size]
+    is_stuck = weights[: held.size].dot(gaps) > _LEAST_DETOUR * _FAR_STEP * largest(pull)
+    if is_stuck and (rows := np.flatnonzero(is_open & model.optimal.involved[: held.size])).size:
         raise InputError(
-            f"no derivative was confirmed: {linear.names(is_violated.nonzero()[0])} touch, and "
-            "this direction violates them at a higher order"
+            f"no derivative was confirmed: {linear.names(rows)} touch, and this direction violates "
+            "them at a higher order"
         )
 
 

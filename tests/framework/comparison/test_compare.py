@@ -285,5 +285,5 @@ def test_a_module_that_compares_as_it_is_imported_starts_no_further_children(tmp
                 rows = degenopt.compare("generated:convex:1", ["ssqp"], error_bound=Bound()).rows
         """)
     )
-    printed = python("import study; print(study.rows[0].note)", cwd=tmp_path).stdout
+    printed = python("import study; print(study.rows[0])", cwd=tmp_path).stdout
     assert '`if __name__ == "__main__":`' in printed
