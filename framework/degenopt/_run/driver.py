@@ -208,7 +208,8 @@ class Driver:
             return state
         if self._runs_away_from(self.start):
             return self._far_out
-        if not self._incumbents.is_nearly_solved and beyond_domain(self._last):
+        ends = self._last, self._incumbents.answer
+        if not self._incumbents.is_nearly_solved and any(map(beyond_domain, ends)):
             return Status.EVALUATION_ERROR
         return Status.STALLED
 

@@ -40,7 +40,8 @@ _RISE = 10.0  # the factor by which it rises
 _BELOW_ROUNDING = 1e-3  # the least τ that any rule may choose, beside what rounding lets matter
 _ON_PATH_VIOLATION = 0.1  # as a multiple of τ: one so small that the center may always move
 _ROUNDING_SHARE = 1e-15  # of a row's terms, that is rounding error
-_MOST_HALVINGS = 27  # down to √ε, below which a step passes only by rounding error
+_MOST_HALVINGS = 50  # down to rounding error
+_FUTILE_SHARE = 1e-8  # √ε: a move this short, beside its step and x, passes only by rounding error
 # The watchdog of Chamberlain, Powell, Lemaréchal and Pedersen (1982), against the Maratos effect.
 _MANY_HALVINGS = 3  # a line search that leaves little of its step
 _CRAWL = 2  # after so many in a row, the next step is taken untested
@@ -251,6 +252,9 @@ class _CentralPath:
                 self._steer(step, trial, length)
                 return trial, weight, length, step.longest < _BLOCKED_STEP
             length /= 2
+            move = (trial.iterate.x - point.iterate.x) / np.maximum(np.abs(point.iterate.x), 1.0)
+            if length < _FUTILE_SHARE * step.longest and largest(move) < _FUTILE_SHARE:
+                break
         return None
 
     def _steer(self, step: BarrierStep, reached: InteriorPoint, length: float) -> None:
