@@ -7,6 +7,7 @@ believed only once it has been checked here, and an LP finds no point for its me
 """
 
 import math
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from degenopt._form.values import LinearProgram
 from degenopt._method.context import Context
 from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
-from degenopt._run.certificate import Member, members_of
+from degenopt._run.certificate import Blame, Member, conflict_at, members_of
 
 _ROUNDING_SHARE = 100 * EPSILON  # of a row's terms, that may be the error of its value
 _FARKAS_RESIDUAL = 1e-9  # the share of a sum's terms that may be left of it, as in the LP
@@ -26,6 +27,17 @@ _PARALLEL_SHARE = 1e-13  # one that the rounding of the weights explains
 _NO_WEIGHT = 10 * EPSILON  # beside the largest
 _CERTAIN_VIOLATION = 10.0  # times `tol`, a violation that is too much whatever its limit's size
 _JUMP_PROBE = 1.0  # a relative move that shows a step function, whose slope is constant too
+_LINEAR_SHARE = 0.01  # of the largest violation, that a linear row must have for a proof in mid-run
+_PROOF_TIME = 2.0  # times the run's time so far, that an LP may take
+_LAST_PROOF_TIME = 10.0  # the same when nothing else is left to try
+_LEAST_SECONDS = 0.5  # that a run counts as having taken, when that time is set
+
+
+def seconds_for_an_lp(context: Context, at_the_end: bool) -> float:
+    """A few times the run's time so far."""
+    factor = _LAST_PROOF_TIME if at_the_end else _PROOF_TIME
+    allowed = factor * max(time.perf_counter() - context.began, _LEAST_SECONDS)
+    return min(allowed, context.time_left)
 
 
 class Contradiction:
@@ -46,15 +58,29 @@ class Contradiction:
         self.members: list[Member] = []
         self.point, self.radius = start, math.inf
 
-    def is_proved(self, seconds: float, is_strict: bool) -> bool:
-        """Whether no point is within `tol` of them, relative to their limits unless `is_strict`.
+    def is_proved(self, latest: Iterate, at_the_end: bool) -> bool:
+        """Whether no point is within `tol` of them; in mid-run, relative to their limits.
 
-        The time is for seeing if one is.
+        In mid-run it is also sought only if linear rows are at fault in the `latest` point.
         """
-        if not (self.members or is_strict in self._settled) and seconds > 0:
-            self._settled.add(is_strict)
-            self._search(seconds, is_strict)
+        violation = np.abs(latest.violation)
+        of_linear_rows = largest(violation[latest.form.is_linear])
+        if not at_the_end and of_linear_rows < _LINEAR_SHARE * largest(violation):
+            return False
+        seconds = seconds_for_an_lp(self._context, at_the_end)
+        if not (self.members or at_the_end in self._settled) and seconds > 0:
+            self._settled.add(at_the_end)
+            self._search(seconds, is_strict=at_the_end)
         return bool(self.members)
+
+    def blame(self, evidence: Iterate) -> Blame:
+        """The proof's members; or else those to first order, unless an LP shows they can hold."""
+        if self.members:
+            return Blame(tuple(self.members), True, self.radius)
+        members, context = conflict_at(evidence, self._context.lp), self._context
+        seconds = seconds_for_an_lp(context, at_the_end=True)
+        is_false = members and _can_hold(members, evidence, context.lp, seconds)
+        return Blame(() if is_false else tuple(members))
 
     def _search(self, seconds: float, is_strict: bool) -> None:
         start, form, context = self._start, self._start.form, self._context
@@ -84,7 +110,7 @@ class Contradiction:
             weights = _least_weights(start, rows, of_rows, margins, context)
             if weights is not None and _is_a_proof(start, weights, allowed):
                 members = members_of(start, weights)
-                if not can_hold(members, start, context.lp, context.time_left):
+                if not _can_hold(members, start, context.lp, context.time_left):
                     self.members, self.radius = members, _radius(start, weights)
                     return
 
@@ -99,7 +125,7 @@ def at_the_linearizations_least(point: Iterate, lp: LPBackend, seconds: float) -
     return there if there.is_finite else point
 
 
-def can_hold(members: Sequence[Member], point: Iterate, lp: LPBackend, seconds: float) -> bool:
+def _can_hold(members: Sequence[Member], point: Iterate, lp: LPBackend, seconds: float) -> bool:
     """Whether they are all linear, and an LP finds a point for them alone."""
     problem, sources = point.form.original, np.array(sorted({it.source for it in members}), int)
     if not problem.linear_rows()[sources[sources < problem.m]].all():

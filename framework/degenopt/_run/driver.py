@@ -10,7 +10,8 @@ follow        the algorithm has the next move; this is the loop
 own move      the verdict has found a better point, or the multipliers call for an estimate
 standstill    the algorithm has no further move
 feasibility   the standstill is short of the constraints; the feasibility phase has the moves
-other branch  that phase ends locally infeasible, and the problem has pairs
+further out   that phase ends locally infeasible; an LP looks for a distant feasible point
+other branch  the same, if the problem has pairs
 far out       the objective falls without limit, along points that may only seem feasible
 ============  ===============================================================================
 
@@ -39,8 +40,12 @@ from degenopt._method.stagnation import Stagnation
 from degenopt._model.tilted import tilted
 from degenopt._run import rays
 from degenopt._run.branches import on_another_branch
-from degenopt._run.certificate import Blame, conflict_at
-from degenopt._run.contradiction import Contradiction, at_the_linearizations_least, can_hold
+from degenopt._run.certificate import Blame
+from degenopt._run.contradiction import (
+    Contradiction,
+    at_the_linearizations_least,
+    seconds_for_an_lp,
+)
 from degenopt._run.examiner import Examiner, Judged, in_form_of, is_nearby
 from degenopt._run.kinks import beyond_domain, kinked
 from degenopt._run.messages import explain
@@ -49,24 +54,20 @@ from degenopt._run.progress import (
     COMPARABLE_SHARE,
     NEARLY,
     Incumbents,
+    is_no_better,
     minimized,
     scaled_infeasibility,
+    total_violation,
 )
 from degenopt._run.result import Ending, Record, Result, Status
 
 _STRETCH = 25  # iterations between two looks along the way that the iterates are taking
-# A relative gain, over a whole stretch, that is not worth a zigzag along a kink.
-_NEGLIGIBLE_GAIN = 1e-5
 _TRAIL = 50  # iterates among which a kink is looked for
 _RETURNS = 3  # of the algorithm, to a point that is no lower than one already refuted
 _ESTIMATES = 4  # tries for smaller multipliers in one run
 _LARGE = 10_000  # variables, from which earlier points' derivatives are not worth their memory
 _HALVED = 0.5  # of the least violation so far, for an iteration not to be idle
 _IDLE_BEFORE_PROOF = 8  # such iterations, after which an LP looks for a contradiction
-_LINEAR_SHARE = 0.01  # of the largest violation, that a linear row must have for that
-_PROOF_TIME = 2.0  # times the run's time so far, that this LP may take
-_LAST_PROOF_TIME = 10.0  # the same when nothing else is left to try
-_LEAST_SECONDS = 0.5  # that a run counts as having taken, when that LP's time is set
 _RESTORATIONS = 3  # of an algorithm that leaves the feasible set again
 _TRIES_FOR_LUCK = 8  # iterations past a solution whose rounding error shows in its residuals
 
@@ -104,22 +105,11 @@ class Driver:
     def _contradiction(self) -> Contradiction:
         return Contradiction(self._first, self._context)
 
-    def _seconds_for_a_proof(self, at_the_end: bool) -> float:
-        """A few times the run's time so far."""
-        context, patience = self._context, _LAST_PROOF_TIME if at_the_end else _PROOF_TIME
-        allowed = patience * max(time.perf_counter() - context.began, _LEAST_SECONDS)
-        return min(allowed, context.time_left)
-
     def _is_contradictory(self, at_the_end: bool) -> bool:
-        """Whether an LP proves that. In mid-run, it is asked only if linear rows are at fault."""
-        violation = np.abs(self._last.violation)
-        of_linear_rows = largest(violation[self._last.form.is_linear])
-        if not at_the_end and of_linear_rows < _LINEAR_SHARE * largest(violation):
-            return False
-        seconds = self._seconds_for_a_proof(at_the_end)
-        if is_proved := self._contradiction.is_proved(seconds, at_the_end):
+        """If so, the least violated point that is known becomes the last."""
+        if is_proved := self._contradiction.is_proved(self._last, at_the_end):
             points = self._incumbents.answer, self._contradiction.point
-            self._last = min((it for it in points if it.is_finite), key=_violation)
+            self._last = min((it for it in points if it.is_finite), key=total_violation)
         return is_proved
 
     def run(self) -> Result:
@@ -250,14 +240,18 @@ class Driver:
         context, evidence = self._context, self._last
         if context.local:
             return Status.INFEASIBLE
-        point = at_the_linearizations_least(evidence, context.lp, self._seconds_for_a_proof(False))
+        point = at_the_linearizations_least(
+            evidence, context.lp, seconds_for_an_lp(self._context, at_the_end=False)
+        )
         if scaled_infeasibility(point) >= COMPARABLE_SHARE * scaled_infeasibility(evidence):
             return Status.INFEASIBLE
         moves = chain([Move(point, "feasibility", 0.0)], context.feasibility.moves(point, context))
         return partial(self._follow, moves, then=self._after_the_phase)
 
     def _other_branch(self) -> State:
-        other, is_infeasible = on_another_branch(self._last, self._seconds_for_a_proof(True))
+        other, is_infeasible = on_another_branch(
+            self._last, seconds_for_an_lp(self._context, at_the_end=True)
+        )
         self._returns += 1
         may_leave = self._context.assisted and not self._context.local
         if other is not None and self._returns <= _RETURNS and may_leave:
@@ -307,10 +301,10 @@ class Driver:
             record, answer = self._milestone
             if self._runs_away_from(record):
                 return self._far_out
-            if _is_no_better(self._incumbents.answer, answer):
+            if is_no_better(self._incumbents.answer, answer):
                 # Iterates that close in on a kink from outside may be lower than any feasible one.
                 is_near = self._last.infeasibility <= self._nearly_feasible
-                if (not is_near or _is_no_better(self._last, answer)) and kinked(self._trail):
+                if (not is_near or is_no_better(self._last, answer)) and kinked(self._trail):
                     return Status.STALLED
                 if (judged := self._examiner.on_a_level()) and (state := self._after(judged)):
                     return state
@@ -410,13 +404,6 @@ class Driver:
             iterate.stationarity,
         )
 
-    def _blame(self, iterate: Iterate) -> Blame:
-        if members := self._contradiction.members:
-            return Blame(tuple(members), True, self._contradiction.radius)
-        members = conflict_at(iterate, lp := self._context.lp)
-        is_false = members and can_hold(members, iterate, lp, self._seconds_for_a_proof(True))
-        return Blame(() if is_false else tuple(members))
-
     def _result(self, status: Status) -> Result:
         context, is_evidence = self._context, status in (Status.INFEASIBLE, Status.UNBOUNDED)
         point = self._last if is_evidence else self._incumbents.answer
@@ -434,7 +421,7 @@ class Driver:
         if accuracy.differenced_gradient or (accuracy.differenced_jacobian and y.any()):
             z[iterate.form.fixed] = math.nan  # no difference can be taken within such bounds
         residuals = self._problem.thresholds and judged.conditions.absolute_residuals(context.tol)
-        conflict = self._blame(iterate) if status is Status.INFEASIBLE else Blame()
+        conflict = self._contradiction.blame(iterate) if status is Status.INFEASIBLE else Blame()
         if status is Status.INFEASIBLE and not conflict.members and iterate.form.is_linear.all():
             status = Status.STALLED  # linear constraints that cannot hold would have a conflict
         return Result(
@@ -455,17 +442,6 @@ class Driver:
             ending=Ending(iterate.stated.values[: y.size], residuals),
             stationarity=verdict.stationarity,
         )
-
-
-def _violation(iterate: Iterate) -> float:
-    """The sum of all, in the user's units."""
-    return float(np.abs(iterate.violation / iterate.form.user_factors).sum())
-
-
-def _is_no_better(answer: Iterate, earlier: Iterate) -> bool:
-    """Whether both are feasible, and the objective has hardly fallen."""
-    now, before = minimized(answer), minimized(earlier)
-    return earlier.infeasibility <= NEARLY and before - now <= _NEGLIGIBLE_GAIN * abs(before)
 
 
 def _asks_to_stop(callback: Callable[[Record], object], record: Record) -> bool:

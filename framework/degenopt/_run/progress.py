@@ -9,6 +9,7 @@ from degenopt._form.iterate import Iterate
 
 NEARLY = 1e-6  # a violation, or a whole KKT error, that few applications would mind
 _NEGLIGIBLE_CHANGE = 1e-2  # a relative change that counts as none
+_NEGLIGIBLE_GAIN = 1e-5  # relative; over many iterations it is not worth a zigzag along a kink
 _INFEASIBLE = 10.0  # times tol: a least violation that no solution can be hiding behind
 # Norms and scalings differ, so the stationary point need not be least violated.
 COMPARABLE_SHARE = 1e-2
@@ -24,6 +25,17 @@ def scaled_infeasibility(iterate: Iterate) -> float:
     if iterate.form.least_sizes is iterate.form.limit_sizes:
         return iterate.infeasibility
     return largest(iterate.violation / iterate.form.limit_sizes)
+
+
+def total_violation(iterate: Iterate) -> float:
+    """The sum of all, in the user's units."""
+    return float(np.abs(iterate.violation / iterate.form.user_factors).sum())
+
+
+def is_no_better(iterate: Iterate, earlier: Iterate) -> bool:
+    """Whether the earlier point was feasible, and the objective has hardly fallen since."""
+    now, before = minimized(iterate), minimized(earlier)
+    return earlier.infeasibility <= NEARLY and before - now <= _NEGLIGIBLE_GAIN * abs(before)
 
 
 class Incumbents:
