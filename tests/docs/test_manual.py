@@ -44,7 +44,8 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
         elif language == "sh":
             for command in re.findall(r"(?:^|&& )degenopt ([^&\n]*)", block, re.MULTILINE):
                 if "CORPUS" not in command:  # the benchmark problems are not part of the project
-                    assert main(shlex.split(command, comments=True)) == 0
+                    brief = " --time-limit 0.05" * (page.name == "benchmarks.md")
+                    assert main(shlex.split(command + brief, comments=True)) == 0
         elif language == "text":
             for line in block.splitlines():
                 assert line.strip() == "..." or line.strip() in printed

@@ -26,7 +26,7 @@ def check(role, component, **options):
 
 @pytest.mark.parametrize("plugin", OURS, ids=lambda it: f"{it.role}-{it.name}")
 def test_registered_components_conform(plugin):
-    examples = settings().max_examples // (2 if plugin.role == "subproblem" else 1)  # whole ladders
+    examples = settings().max_examples // 2  # each takes whole ladders, or whole runs
     outcomes = check(plugin.role, plugin.name, examples=examples, wide=True)
     lacking = {name for name, outcome in outcomes.items() if outcome == "declared lacking"}
     assert lacking == set(getattr(plugin.component, "lacks", ()))

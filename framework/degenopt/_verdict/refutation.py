@@ -235,8 +235,12 @@ class Search:
         return next((it for it, gain in gains[-1:] + gains[:1] if self._counts(it, gain)), None)
 
     def _counts(self, trial: Iterate, gain: float) -> bool:
-        is_distinct = self._size(trial.x - self._here.x, self._tol) > 1
-        if not (is_distinct or gain > self.errors.negligible):
+        move = trial.x - self._here.x
+        if not (self._size(move, self._tol) > 1 or gain > self.errors.negligible):
+            return False
+        # Far enough along a flat set, the rounding of the model's own data gives a slight gain.
+        is_slight = gain <= math.sqrt(self._tol) * abs(self._here.objective)
+        if is_slight and largest(move / self.errors.reach) > 1 / math.sqrt(self._tol):
             return False
         return gain > self.errors.noise and gain > self.errors.noise_at(trial)
 

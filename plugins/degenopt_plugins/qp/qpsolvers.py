@@ -99,16 +99,19 @@ class QPSolvers:
         is_sparse = self.solver in qpsolvers.sparse_solvers
         if not is_sparse and convex.size > _MOST_DENSE:
             raise InputError(f"qp={self.solver!r} is dense, and this problem is too large for it")
-        options: dict[str, Any] = {}
+        data, options = convex.data(anchor, is_sparse), dict[str, Any]()
         if self.solver == "highs":  # its active set method can cycle, and has no limit of its own
             options["qp_iteration_limit"] = 1000 + 10 * convex.size
+            # With equalities alone its first basis may overflow. A redundant inequality helps.
+            if data[2] is None and data[4] is not None:
+                data[2:4] = data[4][:1], data[5][:1] + 1.0
         if self.solver in _ACCURACIES:
             options["eps_abs"] = options["eps_rel"] = _ACCURACIES[self.solver]
         if self.solver in _TIME_LIMITS and math.isfinite(seconds := context.time_left):
             options[_TIME_LIMITS[self.solver]] = max(seconds, 1e-3)
         try:
             with _FILTERS, warnings.catch_warnings(action="ignore"):
-                problem = qpsolvers.Problem(*convex.data(anchor, is_sparse))
+                problem = qpsolvers.Problem(*data)
                 solution = qpsolvers.solve_problem(problem, self.solver, **options)
         except (qpsolvers.QPError, ValueError):
             return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
@@ -81,6 +81,8 @@ def test_the_covariance_is_given_where_double_precision_resolves_it(origin, degr
     assert found == pytest.approx(inverse @ inverse.T, rel=1e-2, abs=0)
 
 
+@example(279, 0)
+@example(294, 1)
 @given(seeds, st.integers(-3, 6))
 def test_a_flat_set_of_minimizers_is_optimal(seed, digits):
     rng = np.random.default_rng(seed)

@@ -5,7 +5,7 @@ import pytest
 import qpsolvers
 from scipy import sparse
 
-from degenopt import InputError, from_numpy, solve
+from degenopt import InputError, from_numpy, solve, testing
 from degenopt.protocols import Context, Iterate, QuadraticProgram, SparsePlusLowRank, dense
 from degenopt.testing import FAMILIES
 from degenopt_plugins.qp._exchange import exchange
@@ -135,3 +135,9 @@ def test_no_exchange_begins_after_the_time_limit():
     assert exchange(program, nothing, Context()).direction == pytest.approx(np.ones(3))
     assert exchange(program, nothing, late) is None
     assert late.usage["linear_solver"].calls == 1
+
+
+def test_highs_solves_a_long_chain_of_equalities_alone():
+    counts = {"variables": 1, "strong": 0, "deficiency": 0, "weak": 0, "inactive": 0}
+    outcomes = testing.check_qp("highs", problems=testing.degenerate_problem(chain=110, **counts))
+    assert outcomes == {"is_accurate_at_every_scale": "holds"}
