@@ -62,6 +62,16 @@ def test_the_verdict_at_a_regular_solution_factorizes_once():
     assert calls["Separable.values"] <= 2
 
 
+@pytest.mark.parametrize("limit", [4, np.inf])
+def test_a_distant_limit_does_not_make_a_small_variable_look_flat(limit):
+    """An `Opti` states each bound as such a row. The Hessian is 2·I, whatever the rows."""
+    x, solution = ca.SX.sym("x", 2), [1e-6, 1.0]
+    problem = from_casadi({"x": x, "f": ca.sumsqr(x - solution), "g": x}, ubg=limit)
+    calls = our_calls(lambda: degenopt.check_optimality(problem, solution, [0, 0]))
+    assert calls["KKTMatrix.factorize"] == 1
+    assert not calls["Cone.least_curved"]
+
+
 def test_the_derivatives_of_a_quadratic_program_are_not_evaluated_twice():
     """Only the objective's gradient varies."""
     x = ca.SX.sym("x", 3)

@@ -210,18 +210,18 @@ def scaled_iterate(conditions: Conditions, curvatures: Derivatives | None) -> It
 def _units(conditions: Conditions, hessian: tuple[Pattern, Vector] | None) -> Vector:
     """A variable's size; or, if that is small, the move that changes a function by its own terms.
 
-    `hessian` has the sizes of its entries. Differences have found a better unit: the length over
-    which the functions bend.
+    A constraint's terms include the gap to its nearest limit: x ≤ 4 does not make a small x its
+    own unit. `hessian` has the sizes of its entries. Differences have found a better unit: the
+    length over which the functions bend.
     """
     if conditions.differences:
         return conditions.differences.lengths
-    at, size = conditions.at, np.abs(conditions.at.x)
-    solid, misses = (
-        size * (size > _UNINFORMATIVE_VALUE),
-        conditions.violations[: conditions.problem.m],
-    )
+    at, size, stated = conditions.at, np.abs(conditions.at.x), conditions.stated
+    solid = size * (size > _UNINFORMATIVE_VALUE)
     terms = at.pattern.matrix(at.slope_sizes).dot(solid)  # of each constraint, and the objective
-    terms[:-1] += misses * (misses > _UNINFORMATIVE_VALUE)
+    gaps = np.minimum(np.abs(at.values - stated.lower), np.abs(stated.upper - at.values))
+    gaps = gaps[: conditions.problem.m]
+    terms[:-1] += gaps * (gaps > _UNINFORMATIVE_VALUE)
     if hessian is not None:
         terms[-1] += solid.dot(hessian[0].matrix(hessian[1]).dot(solid))
     terms[~(terms > 0)] = np.inf
