@@ -33,6 +33,7 @@ def hs71_objective(x):
 
 
 def hs71(**changes):
+    """From NumPy, with any of its arguments changed."""
     arguments = {
         "constraints": lambda x: [np.prod(x), x @ x],
         "constraint_lower": [25, 40],
@@ -76,6 +77,7 @@ def nl_objective(words, n, folder):
 
 
 def kkt_error(problem, result):
+    """The largest relative error in stationarity, feasibility and min(multiplier, slack)."""
     x, y, z = result.x, result.constraint_multipliers, result.bound_multipliers
     gradient = problem.gradient(x) * (-1 if problem.maximize else 1)
     scale = max(1, abs(gradient).max())
@@ -131,6 +133,8 @@ DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
 
 
 class Logged:
+    """A function that keeps the points of its calls."""
+
     def __init__(self, function):
         self.function, self.points = function, []
 
@@ -158,6 +162,7 @@ def entered(call):
 
 
 def our_calls(call):
+    """How often each of our own functions is entered, by its qualified name."""
     return Counter(it.co_qualname for it, _ in entered(call) if it.co_filename.startswith(OURS))
 
 
@@ -179,10 +184,12 @@ def corner(x):
 
 
 def both(x):
+    """The pair 0 ≤ x₀ ⟂ x₁ ≥ 0."""
     return x[:1], x[1:2]
 
 
 def scholtes4():
+    """From MacMPEC. Its solution, 0, is B-stationary but not strongly stationary."""
     return from_numpy(
         lambda z: z[0] + z[1] - z[2],
         [0, 1, 0],
@@ -196,6 +203,7 @@ def near(values):
 
 
 def at_solution(*arguments, **keywords):
+    """The sensitivity of the problem that `from_numpy` makes of these."""
     problem = from_numpy(*arguments, **keywords)
     return sensitivity(problem, solve(problem))
 
@@ -204,12 +212,14 @@ CALL = {"x0": [1, 5, 5, 1], "p": 25, "lbx": 1, "ubx": 5, "lbg": [0, 40], "ubg": 
 
 
 def python(code, *flags, **keywords):
+    """Run it in a fresh interpreter."""
     return subprocess.run(
         [sys.executable, *flags, "-c", code], capture_output=True, text=True, **keywords
     )
 
 
 def powers_of_ten(count, most):
+    """A strategy for so many, with exponents from −most to most."""
     exponents = st.lists(st.integers(-most, most), min_size=count, max_size=count)
     return exponents.map(lambda it: 10.0 ** np.array(it))
 

@@ -21,7 +21,8 @@ from degenopt._method.changes import with_changes, without_a_shift
 from degenopt._method.method import Method
 from degenopt._method.registry import plugins, resolve
 from degenopt._method.roles import ROLES
-from degenopt._model.problem import Problem, nudged
+from degenopt._model.points import nudged
+from degenopt._model.problem import Problem
 from degenopt._nl.reader import read_nl
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from degenopt._arrays import Vector
-from degenopt._model.problem import Problem, inside
+from degenopt._model.points import inside
+from degenopt._model.problem import Problem
 
 # Without a radius, the deviation of each variable, relative to max(1, |x₀|).
 _DEFAULT_DEVIATION = 0.5

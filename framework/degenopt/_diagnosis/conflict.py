@@ -13,7 +13,7 @@ from degenopt._method.roles import LPBackend
 from degenopt._model.problem import Problem
 from degenopt._model.scaling import Scaling
 from degenopt._run.certificate import Member, conflict_at, described
-from degenopt._run.contradiction import as_a_program
+from degenopt._run.contradiction import as_a_program, can_hold
 from degenopt._run.result import Result, Status, conflict_of
 from degenopt._solve import solve
 
@@ -40,7 +40,7 @@ class Conflict:
 
     def __init__(self, point: Iterate, run: Result | None, lp: LPBackend) -> None:
         form, problem = point.form, point.form.original
-        self._problem, self._lp, self._x = problem, lp, point.user_point
+        self._problem, self._lp, self._point, self._x = problem, lp, point, point.user_point
         self._factors = np.r_[np.ones(problem.m), 1 / form.units]  # of c and x, to natural units
         self._factors[form.source] = form.user_factors
         self._names = problem.constraint_names + problem.variable_names
@@ -79,10 +79,8 @@ class Conflict:
 
     def _cannot_hold(self, members: list[Member]) -> bool:
         """Linear ones must defeat an LP too, which looks further out than a run does."""
-        sources = np.array(sorted({it.source for it in members}))
-        if self._is_linear[sources].all():
-            program = as_a_program(self._problem, self._x, sources)
-            return self._lp.load(program, np.inf)(0 * self._x).x is None
+        if self._is_linear[[it.source for it in members]].all():
+            return not can_hold(members, self._point, self._lp, np.inf)
         return bool((found := self._solve(self._rows(members))) and not found.success)
 
     def _candidates(self, run: Result) -> Iterator[list[Member]]:

@@ -82,9 +82,8 @@ class Degeneracy:
     @property
     def verdict(self) -> str:
         failures = [_FAILURES[it.condition] for it in self._relevant if it.verdict is False]
-        failures += [f"{counted(len(self._biactive), 'pair')} with both sides zero"] * bool(
-            self._biactive
-        )
+        if self._biactive:
+            failures.append(f"{counted(len(self._biactive), 'pair')} with both sides zero")
         undecided = [
             _UNDECIDED_WORDING[it.condition] for it in self._relevant if it.verdict is None
         ]

@@ -23,7 +23,8 @@ from degenopt._local.branches import BranchConditions
 from degenopt._local.conditions import DEFAULT_TOL
 from degenopt._local.refine import RADIUS
 from degenopt._model import coerce
-from degenopt._model.problem import Problem, nudged
+from degenopt._model.points import nudged
+from degenopt._model.problem import Problem
 from degenopt._run.result import Result
 from degenopt._solve import solve
 

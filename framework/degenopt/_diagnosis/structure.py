@@ -7,7 +7,8 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 from degenopt._arrays import Indices, Mask, Vector, column_sizes
 from degenopt._diagnosis.tables import Section, Suspicion, counted, names_table, shortened
 from degenopt._diagnosis.undefined import domain_errors
-from degenopt._model.problem import Problem, inside, nudged
+from degenopt._model.points import inside, nudged
+from degenopt._model.problem import Problem
 
 _MOVES = 1e-2, 0.3  # to generic points, at which an entry that is zero here by chance is not
 

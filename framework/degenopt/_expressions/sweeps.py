@@ -72,9 +72,8 @@ def jacobian(
             seed = type(x).sym("seed", seeds.size1())
             product = ca.densify(ca.jtimes(part, x, seed, is_reverse))
             sweep = ca.Function("sweep", [*inputs, seed], [product])
-            results = sweep.map("sweeps", "serial", seeds.size2(), range(len(inputs)), [])(
-                *outer, seeds
-            )
+            sweeps = sweep.map("sweeps", "serial", seeds.size2(), range(len(inputs)), [])
+            results = sweeps(*outer, seeds)
         else:
             results = ca.densify(ca.jtimes(part, x, type(x)(seeds), is_reverse))
         yield

@@ -11,7 +11,8 @@ from degenopt._form.evaluation import Evaluation, RescaledEvaluation
 from degenopt._form.standard import HessianSource, StandardForm
 from degenopt._lazy import once, set_by
 from degenopt._model import coerce
-from degenopt._model.problem import Problem, inside, nudged
+from degenopt._model.points import inside, nudged
+from degenopt._model.problem import Problem
 
 HUGE = 1e150
 """A value whose square overflows, and which counts as undefined."""
@@ -241,9 +242,9 @@ class Iterate:
             return False
         overlap = multipliers.dot(violation)
         is_parallel = overlap > _PARALLEL * math.sqrt(squared * multipliers.dot(multipliers))
-        return (is_parallel and self._stays_positive(multipliers)) or self._stays_positive(
-            violation
-        )
+        if is_parallel and self._stays_positive(multipliers):
+            return True
+        return self._stays_positive(violation)
 
     def _stays_positive(self, weights: Vector) -> bool:
         """Whether the linearized sum weights·g stays positive over a box around x.

@@ -126,9 +126,8 @@ def _compiled(
 ) -> tuple[dict[str, Function | None], int]:
     """The functions and their derivatives by x, and the number of rows."""
     jax = import_extra("jax", "jax")
-    precision = (
-        jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
-    ).enable_x64
+    owner = jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
+    precision = owner.enable_x64
 
     def lagrangian(p: Any, x: Any, y: Any) -> Any:
         return f(p, x) + y @ c(p, x)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from degenopt._arrays import Vector
 from degenopt._errors import InputError
 from degenopt._model.lifted import parameter_values
-from degenopt._model.problem import Problem, inside, nudged
+from degenopt._model.points import inside, nudged
+from degenopt._model.problem import Problem
 
 _ADVICE = "; rewrite it, or pass it to Problem, which uses finite differences"
 

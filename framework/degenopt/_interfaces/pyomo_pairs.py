@@ -65,16 +65,14 @@ class _Transformation(MPEC4_Transformation):  # type: ignore[misc]
 def _start_where_the_model_is(pair: Any) -> None:
     """Each added variable gets the value of the side that it stands for."""
     for variable, definition in (("bv", "bc"), ("v", "e")):
-        if (added := pair.component(variable)) is not None and pair.component(
-            definition
-        ) is not None:
+        added = pair.component(variable)
+        if added is not None and pair.component(definition) is not None:
             residuals = []
             for trial in (0.0, 1.0):
                 added.set_value(trial, skip_validation=True)
                 residuals.append(_residual(pair.component(definition)))
-            root = residuals[0] * math.copysign(
-                1.0, residuals[0] - residuals[1]
-            )  # its factor is ±1
+            factor = math.copysign(1.0, residuals[0] - residuals[1])  # it is ±1
+            root = factor * residuals[0]
             added.set_value(root if math.isfinite(root) else None, skip_validation=True)
 
 

@@ -20,7 +20,8 @@ from scipy import sparse
 from degenopt._arrays import Matrix, Vector, generic, largest, nonzeros
 from degenopt._errors import InputError
 from degenopt._model.lifted import Lifted
-from degenopt._model.problem import Problem, nudged
+from degenopt._model.points import nudged
+from degenopt._model.problem import Problem
 
 _SAME_DERIVATIVE = 1e-8  # a relative difference between two writings of one derivative
 
@@ -217,9 +218,8 @@ class _Reordered:
         return self._written.gradient(self._point(x))[self._columns]
 
     def jacobian(self, x: ArrayLike) -> Matrix:
-        return sparse.csr_array(self._written.jacobian(self._point(x)))[self._rows][
-            :, self._columns
-        ]
+        whole = sparse.csr_array(self._written.jacobian(self._point(x)))
+        return whole[self._rows][:, self._columns]
 
     def hessian(self, x: ArrayLike, y: ArrayLike) -> Matrix:
         weights = np.zeros(self._written.m)

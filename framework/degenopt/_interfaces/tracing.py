@@ -140,9 +140,8 @@ class _Sum(_Symbol):
         uses = min(symbols[0].uses, symbols[length - 1].uses)
         is_a_row = length >= _LONG_SUM and uses >= _MANY_USES and not sums
         if is_a_row and max(trace.multiplications, length * uses) >= _MANY_MULTIPLICATIONS:
-            return trace.product(np.array([factors[:length]], float), symbols[:length])[
-                0
-            ].expression
+            [total] = trace.product(np.array([factors[:length]], float), symbols[:length])
+            return total.expression
         for at in range(len(sums), length):
             term = _applied(ca.times, factors[at], symbols[at])
             sums.append(_applied(ca.plus, sums[-1], term) if sums else term)
@@ -182,9 +181,7 @@ class _Array(np.ndarray):
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.dot and len(args) == 2 and not kwargs:
             return _product(np.ndarray.dot, *map(np.asanyarray, args))
-        found = super().__array_function__(function, types, args, kwargs)
-        is_traced = found.__class__ is np.ndarray and found.dtype == object
-        return found.view(_Array) if is_traced else found
+        return _traced(super().__array_function__(function, types, args, kwargs))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         """NumPy asks each entry for a method such as `exp`, which a constant among them lacks."""
@@ -195,9 +192,11 @@ class _Array(np.ndarray):
         inputs = tuple(map(_plain, inputs))
         if method == "__call__" and hasattr(_Symbol, ufunc.__name__):
             ufunc = np.frompyfunc(partial(_elementary, ufunc), ufunc.nin, 1)
-        found = getattr(ufunc, method)(*inputs, **keywords)
-        is_traced = isinstance(found, np.ndarray) and found.dtype == object
-        return found.view(_Array) if is_traced else found
+        return _traced(getattr(ufunc, method)(*inputs, **keywords))
+
+
+def _traced(value: Any) -> Any:
+    return value.view(_Array) if value.__class__ is np.ndarray and value.dtype == object else value
 
 
 def _plain(value: Any) -> Any:
@@ -205,8 +204,7 @@ def _plain(value: Any) -> Any:
 
 
 def _plain_product(left: Any, right: Any) -> Any:
-    found = np.matmul(_plain(left), _plain(right))
-    return found.view(_Array) if isinstance(found, np.ndarray) else found
+    return _traced(np.matmul(_plain(left), _plain(right)))
 
 
 def _elementary(ufunc: Any, *entries: Any) -> Any:

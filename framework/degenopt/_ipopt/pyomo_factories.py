@@ -19,9 +19,8 @@ def in_pyomo() -> Iterator[None]:
     older = import_module("pyomo.environ").SolverFactory
     from degenopt_pyomo import appsi
 
-    places = (
-        f"pyomo.contrib.solver.{it}" for it in ("common.factory", "factory")
-    )  # moved in 6.9.2
+    # The newer factory moved in Pyomo 6.9.2.
+    places = (f"pyomo.contrib.solver.{it}" for it in ("common.factory", "factory"))
     newer = next((sys.modules[it].SolverFactory for it in places if it in sys.modules), None)
     persistent = import_module("pyomo.contrib.appsi")
     with ExitStack() as stack:

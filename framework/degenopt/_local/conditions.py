@@ -12,7 +12,8 @@ from degenopt._form.standard import Stated
 from degenopt._lazy import once
 from degenopt._model.accuracy import Thresholds
 from degenopt._model.noise import DEVIATIONS, noise_bound
-from degenopt._model.problem import Problem, nudged
+from degenopt._model.points import nudged
+from degenopt._model.problem import Problem
 from degenopt._patterns import split_off_gradient
 
 DEFAULT_TOL = 1e-8  # Ipopt's, so that results compare
@@ -131,9 +132,8 @@ class Conditions:
         """The largest slope left in a variable that passes for being at a bound, but is not."""
         problem, x = self.problem, self.at.x
         room = np.minimum(x - problem.lower, problem.upper - x)
-        is_trace = (room > np.maximum(self.rounding[problem.m :], _LEAST_TRACE)) & (
-            room <= DEFAULT_TOL
-        )
+        least = np.maximum(self.rounding[problem.m :], _LEAST_TRACE)
+        is_trace = (room > least) & (room <= DEFAULT_TOL)
         return largest(self.multipliers[problem.m :][is_trace]) / self.slope_size
 
     def multiplier_rounding(self, negligible: float) -> float:

@@ -137,9 +137,8 @@ class Magnitudes:
         errors = np.maximum(np.abs(self._iterate.x), np.minimum(needed, units))
         units = np.maximum(units, self.is_zero * errors / _SMALL_VALUE)
         spans = form.problem.upper - form.problem.lower
-        is_wide = spans > np.maximum(
-            ULPS * EPSILON * np.abs(twin.x), 1 / HUGE
-        )  # and not all but fixed
+        all_but_fixed = np.maximum(ULPS * EPSILON * np.abs(twin.x), 1 / HUGE)
+        is_wide = spans > all_but_fixed
         ceilings = np.fmin(np.where(is_wide, spans, np.nan), _TRUSTED_MULTIPLE**2 * self._usual)
         return np.asarray(np.maximum(np.minimum(units, ceilings), sizes))
 

@@ -79,9 +79,8 @@ def _with_parameter(role: str, component: Any, path: list[str], word: str) -> An
         path = [wrapped, *path]
     old = getattr(component, path[0])
     new = _with_parameter(role, old, path[1:], word) if path[1:] else _value(word)
-    if isinstance(old, bool) != isinstance(new, bool) or isinstance(old, Real) > isinstance(
-        new, Real
-    ):
+    is_no_number = isinstance(old, Real) and not isinstance(new, Real)
+    if is_no_number or isinstance(old, bool) != isinstance(new, bool):
         raise InputError(f"{kind}: {path[0]} must be a value like {old!r:.60}, got {word!r}")
     replace: Any = attrs.evolve if attrs.has(type(component)) else dataclasses.replace
     return replace(component, **{path[0]: new})

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from degenopt._arrays import Matrix, Vector
 from degenopt._model import coerce, differences
-from degenopt._model.problem import Problem, inside, nudged
+from degenopt._model.points import inside, nudged
+from degenopt._model.problem import Problem
 
 
 @frozen

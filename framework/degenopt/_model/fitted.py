@@ -35,11 +35,7 @@ _NOISE_IN_MISFIT = 5.0  # its standard deviation there, where a short move magni
 _MISFIT_BESIDE_BEND = 1e-3  # one that moves a minimum by no more than this share of the step
 _GROSS = 1e-2  # one of this size beside the differences themselves, which no step has mended
 _MORE_OR_LESS = 10.0  # by how much two estimates of one noise may differ
-_NOISE_SPACINGS = (
-    1 / 64,
-    1 / 8,
-    1 / 2,
-)  # in steps; the wider ones find the treads of a rounded output
+_NOISE_SPACINGS = 1 / 64, 1 / 8, 1 / 2  # in steps; the wider find the treads of a rounded output
 _TREAD_SPACINGS = 1e-7, 1e-5, 1e-3, 3e-2  # relative, for variables that seem to have no effect
 
 
@@ -153,9 +149,8 @@ class _Fit:
             self.steps = np.where(is_overshot, self._earlier, steps)
             self._is_final |= is_overshot
             return True
-        if (
-            is_still := (slopes + curvatures == 0) & ~self._is_final & (self.found.steps > 0)
-        ).any():
+        is_still = (slopes + curvatures == 0) & ~self._is_final & (self.found.steps > 0)
+        if is_still.any():
             self._look_further(is_still)
         is_short = (slopes < _CLEAR_SLOPE) & (curvatures < _CLEAR_CURVATURE) & ~self._is_final
         is_short &= (self.found.steps >= steps) & ((steps < longest / 2) | ~self.noise.any())

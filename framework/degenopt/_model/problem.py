@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve
 from numpy.typing import ArrayLike
 
-from degenopt._arrays import EPSILON, Mask, Matrix, Vector, generic, stacked, summed
+from degenopt._arrays import EPSILON, Mask, Matrix, Vector, stacked, summed
 from degenopt._errors import InputError
 from degenopt._lazy import once
 from degenopt._model import coerce, differences
@@ -17,10 +17,15 @@ from degenopt._model.accuracy import Accuracy, MeasuredDifferences, Thresholds
 from degenopt._model.equilibrium import Equilibrium
 from degenopt._model.lifted import Lifted
 from degenopt._model.pairs import NO_PAIRS, Pairs, row_limits, row_names, row_values
+from degenopt._model.points import between, inside, nudged
 from degenopt._model.sampled import Differencing
 from degenopt._model.scaling import Scaling
 
 Function = Callable[..., Any]
+
+_OFF_THE_BOUNDS = 1e-8  # the relative margin of a first call, since a pole may lie on a bound
+_DENSE_DIFFERENCES = 300  # variables; for more, it pays to find the Hessian's pattern first
+_TO_A_GENERIC_POINT = 1e-2  # a relative move from the start, whose zeros would hide that pattern
 
 
 class _Family:
@@ -135,7 +140,7 @@ class Problem:
 
         start = coerce.finite_vector("x0", x0)
         bounds = coerce.limits("", lower, upper, start.size)
-        start, box = _inside(start, *bounds, 1e-8), equilibrium and Equilibrium(*bounds)
+        start, box = between(start, *bounds, _OFF_THE_BOUNDS), equilibrium and Equilibrium(*bounds)
         if complementarity or equilibrium:
             self._added = partial(_added_rows, complementarity, equilibrium, box)
         with np.errstate(all="ignore"):
@@ -398,14 +403,14 @@ class Problem:
         x, y = np.array(x, float), np.array(y, float)
         step = self.accuracy.precision ** (1 / 3 if self.accuracy.is_differenced else 1 / 2)
         gradient = self._lagrangian_gradient(y)
-        if self.n <= 300:
+        if self.n <= _DENSE_DIFFERENCES:
             return differences.hessian(gradient, x, self.lower, self.upper, step)
         return self._sparse_hessian(gradient, x, step)
 
     @cached_property
     def accuracy(self) -> Accuracy:
         """How the derivatives are obtained, and whether the functions compute in float32."""
-        x = inside(self, self.x0, 1e-8)
+        x = inside(self, self.x0, _OFF_THE_BOUNDS)
         functions = self._objective, self._constraints, self._gradient
         types = [np.asarray(function(x.copy())).dtype for function in functions if function]
         units = [float(np.finfo(kind).eps) for kind in types if kind.kind == "f"]
@@ -466,7 +471,7 @@ class Problem:
     @cached_property
     def _sparse_hessian(self) -> differences.SparseHessian:
         gradient = self._lagrangian_gradient(np.random.default_rng(0).uniform(1, 2, self.m))
-        elsewhere = nudged(self, self.x0, 1e-2)
+        elsewhere = nudged(self, self.x0, _TO_A_GENERIC_POINT)
         return differences.SparseHessian(gradient, elsewhere, self.lower, self.upper)
 
 
@@ -486,21 +491,3 @@ def _zero(x: Vector) -> float:
 
 def _either(given: ArrayLike | None, own: Vector) -> ArrayLike:
     return own if given is None else given
-
-
-def inside(problem: Problem, x: Vector, margin: float) -> Vector:
-    """The nearest point that keeps a relative margin from each bound."""
-    return _inside(x, problem.lower, problem.upper, margin)
-
-
-def _inside(x: Vector, lower: Vector, upper: Vector, margin: float) -> Vector:
-    x = np.minimum(np.maximum(x, lower), upper)
-    gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
-    return np.asarray(np.minimum(np.maximum(x, lower + gap), upper - gap))
-
-
-def nudged(problem: Problem, x: Vector, size: float, seed: int = 0) -> Vector:
-    """A generic point within the bounds, at a relative distance of about `size` from x."""
-    x = inside(problem, x, size)
-    room = np.minimum(np.maximum(1.0, np.abs(x)), problem.upper - problem.lower)
-    return inside(problem, x + size * room * generic(x.size, seed), size / 10)

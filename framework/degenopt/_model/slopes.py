@@ -18,7 +18,8 @@ from degenopt._model.fitted import (
     rounding_errors,
 )
 from degenopt._model.noise import probe_direction
-from degenopt._model.problem import Problem, nudged
+from degenopt._model.points import nudged
+from degenopt._model.problem import Problem
 from degenopt._model.sampled import Differencing, Remembered
 from degenopt._model.stencil import Estimate, Stencil
 

@@ -129,9 +129,8 @@ def _whole_numbers(data: Vector, starts: Indices, lengths: Indices) -> tuple[Vec
     """
     overlapping = np.ndarray(data.size - _WORD_BYTES + 1, "<u8", data, strides=(1,))
     digits = overlapping[starts] ^ (ord("0") * _EACH_BYTE)
-    digits <<= (8 * (_WORD_BYTES - np.minimum(lengths, _WORD_BYTES))).astype(
-        np.uint8
-    )  # drops what follows
+    following = _WORD_BYTES - np.minimum(lengths, _WORD_BYTES)  # bytes, which the shift drops
+    digits <<= (8 * following).astype(np.uint8)
     is_whole = (((digits + 6 * _EACH_BYTE) | digits) & (0xF0 * _EACH_BYTE)) == 0
     for bits, mask in (8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF):
         digits *= 10 ** (bits // 8) << bits | 1

@@ -79,16 +79,14 @@ class Contradiction:
             return Blame(tuple(self.members), True, self.radius)
         members, context = conflict_at(evidence, self._context.lp), self._context
         seconds = seconds_for_an_lp(context, at_the_end=True)
-        is_false = members and _can_hold(members, evidence, context.lp, seconds)
+        is_false = members and can_hold(members, evidence, context.lp, seconds)
         return Blame(() if is_false else tuple(members))
 
     def _search(self, seconds: float, is_strict: bool) -> None:
         start, form, context = self._start, self._start.form, self._context
-        sizes = (
-            _CERTAIN_VIOLATION * np.minimum(form.user_factors, 1.0)
-            if is_strict
-            else form.least_sizes
-        )
+        sizes = form.least_sizes
+        if is_strict:
+            sizes = _CERTAIN_VIOLATION * np.minimum(form.user_factors, 1.0)
         allowed = context.tol * sizes + _ROUNDING_SHARE * start.term_sizes
         allowed[form.general :] = 0.0
         rows = _linear_rows(start)
@@ -110,7 +108,7 @@ class Contradiction:
             weights = _least_weights(start, rows, of_rows, margins, context)
             if weights is not None and _is_a_proof(start, weights, allowed):
                 members = members_of(start, weights)
-                if not _can_hold(members, start, context.lp, context.time_left):
+                if not can_hold(members, start, context.lp, context.time_left):
                     self.members, self.radius = members, _radius(start, weights)
                     return
 
@@ -125,7 +123,7 @@ def at_the_linearizations_least(point: Iterate, lp: LPBackend, seconds: float) -
     return there if there.is_finite else point
 
 
-def _can_hold(members: Sequence[Member], point: Iterate, lp: LPBackend, seconds: float) -> bool:
+def can_hold(members: Sequence[Member], point: Iterate, lp: LPBackend, seconds: float) -> bool:
     """Whether they are all linear, and an LP finds a point for them alone."""
     problem, sources = point.form.original, np.array(sorted({it.source for it in members}), int)
     if not problem.linear_rows()[sources[sources < problem.m]].all():
@@ -177,9 +175,8 @@ def _least_weights(
 
 def _is_a_proof(start: Iterate, weights: Vector, allowed: Vector) -> bool:
     sizes, slopes = np.abs(weights), magnitudes(start.transposed)
-    most = _FARKAS_RESIDUAL * slopes.dot(sizes) + _NO_WEIGHT * slopes.dot(sizes > 0) * largest(
-        sizes
-    )
+    of_lost_weights = _NO_WEIGHT * slopes.dot(sizes > 0) * largest(sizes)
+    most = _FARKAS_RESIDUAL * slopes.dot(sizes) + of_lost_weights
     is_constant = (np.abs(start.transposed.dot(weights)) <= most).all()
     return bool(is_constant and weights.dot(start.values) > sizes.dot(allowed))
 
@@ -188,11 +185,9 @@ def _radius(start: Iterate, weights: Vector) -> float:
     """It is finite for nearly parallel rows, whose weighted slopes leave more than rounding."""
     left, terms = np.abs(start.transposed.dot(weights)), magnitudes(start.transposed)
     left *= left > _PARALLEL_SHARE * terms.dot(np.abs(weights) + _NO_WEIGHT * largest(weights))
-    return (
-        float(weights.dot(start.values) / left.dot(1 / start.form.units))
-        if left.any()
-        else math.inf
-    )
+    if not left.any():
+        return math.inf
+    return float(weights.dot(start.values) / left.dot(1 / start.form.units))
 
 
 def as_a_program(problem: Problem, x: Vector, sources: Indices) -> LinearProgram:

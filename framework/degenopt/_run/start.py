@@ -10,7 +10,8 @@ from degenopt._form.standard import HessianSource
 from degenopt._method.context import Context
 from degenopt._model import coerce
 from degenopt._model.black_box import BlackBox
-from degenopt._model.problem import Problem, inside, nudged
+from degenopt._model.points import inside, nudged
+from degenopt._model.problem import Problem
 from degenopt._run.result import Result
 
 _DRAWS = 200  # in the search for a point where all is defined; the later half range far

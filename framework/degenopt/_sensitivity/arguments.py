@@ -31,9 +31,8 @@ def rates_of(argument: str, given: Any, names: Sequence[str], problem: Problem) 
 def places_of(kind: str, key: Any, names: Sequence[str], problem: Problem) -> Indices:
     """Of a name, a Pyomo component, a CasADi symbol, or a list of such."""
     if isinstance(key, list | tuple):
-        return np.concatenate([[], *(places_of(kind, it, names, problem) for it in key)]).astype(
-            int
-        )
+        parts = [places_of(kind, it, names, problem) for it in key]
+        return np.concatenate([[], *parts]).astype(int)
     if is_pyomo_object(key):
         members = list(key.values()) if key.is_indexed() else [key]
         return places_of(kind, [it.name for it in members], names, problem)

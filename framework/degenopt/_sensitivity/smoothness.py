@@ -124,9 +124,8 @@ def require_same_cost(
     if parameters.any():
         move, change = face.tied_solution
         here = linear.after(0 * move, 0 * parameters, price)[1]
-        there = linear.after(
-            move, 0 * parameters, price + np.pad(change, (0, price.size - change.size))
-        )[1]
+        changed_price = price + np.pad(change, (0, price.size - change.size))
+        there = linear.after(move, 0 * parameters, changed_price)[1]
         if abs((there - here)[move.size :].dot(parameters)) > _FAR_STEP**4 * size:
             raise InputError(
                 "no derivative was confirmed: the solution is not isolated, and the change costs "

@@ -162,12 +162,10 @@ class Search:
         coarse = self._size(ray.direction, math.sqrt(self._tol))
         if self._is_at_a_regular_minimum(ray, coarse):
             return None
-        length = (
-            1 / fine
-            if fine < 1
-            else _TRIAL_GROWTH ** -max(math.floor(math.log(coarse, _TRIAL_GROWTH)), 0)
-        )
-        return self._lowest(ray, length, True)
+        if fine < 1:
+            return self._lowest(ray, 1 / fine, is_newtons=True)
+        cuts = max(math.floor(math.log(coarse, _TRIAL_GROWTH)), 0)
+        return self._lowest(ray, _TRIAL_GROWTH**-cuts, is_newtons=True)
 
     def _is_at_a_regular_minimum(self, ray: Ray, size: float) -> bool:
         """Whether Newton's step d gains nothing that counts, and no multiple of it can.
@@ -195,17 +193,15 @@ class Search:
         """
         here, most, lowest, last = self._here, 0.0, 0.0, self._here.x
         gains: list[tuple[Iterate, float]] = []
-        while (
-            (trial := here.moved(here.x + length * ray.direction, ray.multipliers)).x != last
-        ).any():
+        while True:
+            trial = here.moved(here.x + length * ray.direction, ray.multipliers)
+            if (trial.x == last).all():  # the bounds let it go no further
+                break
             wanted = here.values * max(1 - length * is_newtons, 0.0)
             rise = self._rise(trial, ray, wanted)
             move = trial.x - here.x  # it gives a slope of about its size, on which x is rounded
-            rounding = (
-                self.errors.rounding
-                + noise
-                + ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
-            )
+            rounding = self.errors.rounding + noise
+            rounding += ULPS * EPSILON * largest(move) * np.abs(trial.x).sum()
             if is_newtons and length < 1 and rise > lowest + rounding:
                 rounding += self.errors.noise  # short of the full step, a rise may be just that
             if not -math.inf < rise <= lowest + rounding:
@@ -215,11 +211,8 @@ class Search:
                 break
             would_skip_one = 1 / _TRIAL_GROWTH**2 < length < 1  # the full step must be tried
             is_level = rise >= -rounding and not would_skip_one
-            lowest, last, length = (
-                min(lowest, rise),
-                trial.x,
-                length * _TRIAL_GROWTH ** (1 + is_level),
-            )
+            lowest, last = min(lowest, rise), trial.x
+            length *= _TRIAL_GROWTH ** (1 + is_level)
             distance = largest(move / self.errors.reach)
             longest = math.inf if is_newtons else _LONGEST_CORRECTION * largest(move)
             corrected = self._corrected(trial, ray, wanted, longest)
@@ -280,9 +273,8 @@ class Search:
         """The fall in the objective, less what violation, rounding and `tol` can account for."""
         violations, distance = np.abs(trial.violation), np.abs(trial.x - self._here.x)
         cost = self._weights.dot(np.maximum(violations - self._violations, 0.0))
-        cost += _MULTIPLIER_MARGIN * (self._weights + 1).dot(
-            np.maximum(violations - self._tolerated, 0)
-        )
+        untolerated = np.maximum(violations - self._tolerated, 0.0)
+        cost += _MULTIPLIER_MARGIN * (self._weights + 1).dot(untolerated)
         return float(self._here.objective - trial.objective - cost - self._excused(distance))
 
     def _excused(self, distance: Vector) -> float:

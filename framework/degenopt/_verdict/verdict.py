@@ -101,9 +101,8 @@ def _of_the_violation(conditions: Conditions, model: AsGiven, tol: float) -> tup
             "hides that, because x has run away or lies beside a pole, or because large terms "
             "cancel. Bound the variables, or centre them."
         )
-    if (violations - conditions.noise).max(initial=0.0) > math.sqrt(
-        tol
-    ) and model.is_inconsistent():
+    beyond_noise = (violations - conditions.noise).max(initial=0.0)
+    if beyond_noise > math.sqrt(tol) and model.is_inconsistent():
         return largest(violations), "The constraints contradict each other within x's rounding."
     return conditions.error, ""
 

@@ -114,9 +114,8 @@ class KnownProblem:
     def __attrs_post_init__(self) -> None:
         """A wrong truth would make true theorems fail and false ones pass."""
         there, masks = self._there, (self.equalities, self.strong, self.weak, self.inactive)
-        if any(it.shape != there.values.shape for it in masks) or np.any(
-            np.sum(masks, axis=0) != 1
-        ):
+        fits = all(it.shape == there.values.shape for it in masks)
+        if not (fits and np.all(np.sum(masks, axis=0) == 1)):
             raise InputError(f"the four masks must partition the {there.form.rows} rows of g")
         slacks = np.abs(there.values) / np.maximum(there.term_sizes, 1.0)
         is_wrong = np.where(self.inactive, there.values >= 0, slacks > _STATED)

@@ -228,9 +228,8 @@ class _CentralPath:
             there = trial.measures(barrier, penalty)
             is_accepted = self._acceptance.accepts(here, slopes, length, there)
             if not is_accepted and length == step.longest:  # the merit may be mere rounding error
-                is_accepted = abs(there.merit - here.merit) <= penalty.blur(
-                    point.residual, _noise(point)
-                )
+                blur = penalty.blur(point.residual, _noise(point))
+                is_accepted = abs(there.merit - here.merit) <= blur
             return is_accepted and trial.iterate.is_finite
 
         for halvings in range(_MOST_HALVINGS):

@@ -40,9 +40,7 @@ class QdldlFactors:
     def __init__(self, upper: sparse.csc_array) -> None:
         self._solver: Any = None
         layout = np.empty(upper.nnz), upper.indices, upper.indptr
-        self._upper = sparse.csc_matrix(
-            layout, upper.shape
-        )  # qdldl would convert an array each time
+        self._upper = sparse.csc_matrix(layout, upper.shape)  # qdldl converts an array each time
         self._matrix = Symmetric(upper)
         self.negatives, self.residual = 0, 0.0
 

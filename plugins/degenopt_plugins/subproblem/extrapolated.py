@@ -45,9 +45,8 @@ class Extrapolated:
         return inner
 
     def step(self, iterate: Iterate, stabilization: Stabilization, context: Context) -> Step | None:
-        step: Step | None = context.component("subproblem", self.inner).step(
-            iterate, stabilization, context
-        )
+        inner = context.component("subproblem", self.inner)
+        step: Step | None = inner.step(iterate, stabilization, context)
         if step is None or stabilization.radius < np.inf:
             return step
         before, single = context.eta(iterate), context.eta(step.take(iterate))
