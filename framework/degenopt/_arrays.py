@@ -16,6 +16,7 @@ Matrix: TypeAlias = Vector | sparse.csr_array
 
 EPSILON = float(np.finfo(float).eps)
 _SHORT_VECTOR = 128  # entries, up to which one call of LAPACK is faster than two of NumPy
+_SPAN_OF_ENTRIES = 1e100  # in a matrix; from about 1e150, the QR iteration underflows and can fail
 
 
 def is_small(variables: int, constraints: int) -> bool:
@@ -29,6 +30,13 @@ def largest(vector: Vector) -> float:
         return dlange("M", vector)  # type: ignore[no-any-return]
     sizes = np.abs(vector)
     return float(sizes.item(sizes.argmax()))
+
+
+def eigenpairs(matrix: Vector) -> tuple[Vector, Vector]:
+    """NumPy's `eigh`, for a finite matrix whose entries may be as far apart as exp makes them."""
+    sizes = np.abs(matrix)
+    is_kept = sizes >= sizes.max(initial=0.0) / _SPAN_OF_ENTRIES
+    return np.linalg.eigh(np.where(is_kept, matrix, 0.0))
 
 
 def generic(size: int, seed: int = 0) -> Vector:

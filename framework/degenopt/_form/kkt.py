@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import Indices, Matrix, Vector, dense
+from degenopt._arrays import Indices, Matrix, Vector, dense, eigenpairs
 from degenopt._errors import InputError
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._patterns import AffineMap, Pattern
@@ -283,7 +283,7 @@ class _Updated:
         self._rows = np.pad(hessian.factors, ((0, 0), (0, size - hessian.shape[0])))
         self._solved = np.reshape([factors.solve(row.copy()) for row in self._rows], (-1, size))
         schur = np.nan_to_num(-np.diag(signs) - self._rows.dot(self._solved.T))
-        values, vectors = np.linalg.eigh(schur)
+        values, vectors = eigenpairs(schur)
         self._inverse = (vectors / values).dot(vectors.T)
         self.negatives = factors.negatives + int(np.sum(values < 0)) - int(np.sum(signs > 0))
 

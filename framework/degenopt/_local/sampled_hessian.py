@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from degenopt._arrays import EPSILON, Matrix, Vector, generic, largest, row_sizes
+from degenopt._arrays import EPSILON, Matrix, Vector, eigenpairs, generic, largest, row_sizes
 from degenopt._form.iterate import Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import NewtonSystem
@@ -73,9 +73,7 @@ def sampled_hessian(
         else:
             here = gradient(x)
             reduced += np.array([gradient(moved(it)) - here for it in basis]).dot(basis.T) / step
-    curvatures, rotation = np.linalg.eigh(
-        np.nan_to_num(reduced + reduced.T, posinf=0, neginf=0) / 2
-    )
+    curvatures, rotation = eigenpairs(np.nan_to_num(reduced + reduced.T, posinf=0, neginf=0) / 2)
     factors = np.sqrt(np.abs(curvatures - 1))[:, None] * rotation.T.dot(basis)
     signs = np.where(curvatures < 1, -1.0, 1.0)
     return form.stored(SparsePlusLowRank(identity, factors, signs)), basis
@@ -113,7 +111,7 @@ def step_by_values(
         basis = basis * factors[:, None]
         near = np.array([rise(it) for it in basis])
         second = np.nan_to_num(_second_differences(rise, basis, near), posinf=0.0, neginf=0.0)
-        curvatures, rotation = np.linalg.eigh(second)
+        curvatures, rotation = eigenpairs(second)
         basis, slopes = rotation.T.dot(basis), (near - second.diagonal() / 2).dot(rotation)
         curvatures = np.maximum(np.abs(curvatures), noise + EPSILON * largest(curvatures) + 1e-300)
         is_known = np.abs(slopes) > noise

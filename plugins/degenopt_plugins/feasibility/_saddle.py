@@ -1,6 +1,7 @@
 """Leaving a point at which the violation is stationary without being least."""
 
 import numpy as np
+from scipy import linalg
 
 from degenopt.protocols import Iterate, dense
 
@@ -24,7 +25,7 @@ def off_a_saddle(point: Iterate) -> Iterate | None:
     curvature = (hessian + slopes.T.dot(slopes)) * np.outer(sizes, sizes)
     if not np.isfinite(curvature).all():
         return None
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = linalg.eigh(curvature)  # NumPy's can fail where entries are far apart
     # Of several ways down, a sum keeps no symmetry that one alone would.
     direction = sizes * vectors.dot(np.minimum(values, 0.0) / (abs(values[0]) or 1.0))
     for length in _LENGTHS if values[0] < 0 else ():

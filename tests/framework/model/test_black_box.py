@@ -134,3 +134,20 @@ def test_a_trace_amount_is_refined_beyond_the_tolerance_of_its_bound():
     result = minimize(lambda x: x @ np.log(x / amounts), [0.5, 5e-9], bounds=[(1e-20, None)] * 2)
     assert result.success
     assert result.x == pytest.approx(amounts / np.e, rel=0.05, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("prices", "start"),
+    [([3, 2, 3, 3, 3], [27, 36, 40, 14, 25]), ([1, 3, 2, 2, 1, 2], [9, 24, 40, 13, 15, 33])],
+)
+def test_curvature_is_sampled_where_an_exponential_nearly_overflows(prices, start):
+    """Σ exp x − p·x is least at x = log p, where the constraint is weakly active."""
+    best = np.log(prices)
+    result = minimize(
+        lambda x: np.exp(x).sum() - x @ prices,
+        start,
+        jac=lambda x: np.exp(x) - prices,
+        constraints={"type": "ineq", "fun": lambda x: x.sum() - best.sum(), "jac": np.ones_like},
+    )
+    assert result.success
+    assert result.x == pytest.approx(best, abs=1e-6)
