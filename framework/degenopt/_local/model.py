@@ -14,6 +14,7 @@ _ACTIVE_SOFTNESS = 1e-14  # of a row that is held active: dependent rows need so
 _SOFTNESS_IF_SPARSE = 1e-10  # a factorization without pivoting needs more
 _SOFTNESS_IF_DIFFERENCED = 1e-9  # and so do rows that differ only by their errors
 _EXCHANGES = 4  # of active rows for Newton's step; more would be needed only far from a solution
+_SINGLE_CHANGES = 20  # of rows, at a factorization each; a vertex in n variables takes about n
 
 
 class LocalModel:
@@ -73,23 +74,56 @@ class LocalModel:
     def newton_step(self, rounding: float | Vector = 0.0) -> Ray | None:
         """The SQP step, unless none was found. A row's `rounding` error draws no step.
 
-        Rows that come out with the wrong sign are exchanged.
+        Rows that come out with the wrong sign are exchanged, all at once.
         """
-        here, cone, held, step = self.here, self.cone, self.active, None
+        here, held, step = self.here, self.active, None
         values = here.values * (np.abs(here.values) > rounding)
         floors, least = here.form.stated.rows.floors, -ZERO * largest(here.gradient)
         for _ in range(_EXCHANGES):
-            if not cone.convexify(held):
+            if not (solved := self._step_on(held, values)):
                 return None
-            slopes = here.gradient + here.transposed.dot(here.multipliers * held)
-            direction, change = cone.solve(-slopes, -values * held)
-            if not largest(direction) < HUGE:
-                return None
-            multipliers = (here.multipliers + change) * held
+            direction, multipliers = solved
             step = Ray(direction, held, np.maximum(multipliers, floors))
             signs = np.where(held, multipliers, -values - here.jacobian.dot(direction))
             is_wrong = signs - floors < least
             if not is_wrong.nonzero()[0].size:
-                break
+                return step
             held = held ^ is_wrong
-        return step
+        step = self._row_by_row(values, least) or step
+        # Corrections along the step use the cone's latest factors.
+        return step if step and self.cone.convexify(step.held) else None
+
+    def _row_by_row(self, values: Vector, least: float) -> Ray | None:
+        """The step by a primal active-set method, if that ends within a few changes of rows.
+
+        Near a degenerate vertex the exchanges can cycle, and the nearest row then stops their step.
+        """
+        here, held, slacks = self.here, self.active, np.maximum(-values, 0.0)
+        floors = here.form.stated.rows.floors
+        for _ in range(_SINGLE_CHANGES):
+            if not (solved := self._step_on(held, values)):
+                return None
+            direction, multipliers = solved
+            after = -values - here.jacobian.dot(direction)
+            if (crossed := ((after < least) > held).nonzero()[0]).size:
+                lengths = slacks[crossed] / (slacks - after)[crossed]  # the ratio test
+                slacks = np.maximum(slacks + lengths.min() * (after - slacks), 0.0)
+                changed = crossed[lengths.argmin()]
+            elif (multipliers - floors).min() < least:
+                slacks = np.maximum(after, 0.0)
+                changed = (multipliers - floors).argmin()
+            else:
+                return Ray(direction, held, np.maximum(multipliers, floors))
+            held = held ^ (np.arange(held.size) == changed)
+        return None
+
+    def _step_on(self, held: Mask, values: Vector) -> tuple[Vector, Vector] | None:
+        """The step and the new multipliers with these rows as equalities."""
+        here = self.here
+        if not self.cone.convexify(held):
+            return None
+        slopes = here.gradient + here.transposed.dot(here.multipliers * held)
+        direction, change = self.cone.solve(-slopes, -values * held)
+        if not largest(direction) < HUGE:
+            return None
+        return direction, (here.multipliers + change) * held

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from degenopt import Problem, from_casadi, from_numpy, polish, solve
+from degenopt import Problem, check_optimality, from_casadi, from_numpy, polish, solve
 from support import GLOBAL_METHODS
 
 BOX = {"lower": 0, "upper": 10}
@@ -76,3 +76,19 @@ def test_the_local_methods_stay():
     problem = from_numpy(lambda x: np.cos(x[0]), [1e-3])
     assert polish(problem, [0.0]).x == [0]
     assert solve(problem, "ssqpa-local", x0=[0.0]).x == [0]
+
+
+@pytest.mark.parametrize("use_hessian", [True, False])
+def test_a_point_on_one_face_of_a_degenerate_vertex_is_refuted(use_hessian):
+    """Twelve rows meet at the only minimum, z = 0, and the slopes are below `tol` everywhere."""
+    x, origin = ca.SX.sym("x", 6), 1e5
+    z = x - origin
+    for seed in range(180):
+        rng = np.random.default_rng(seed)
+        normals, point = rng.normal(size=(12, 6)), rng.normal(size=6)
+        normals[:, 0], point[0] = 1.0, -(normals[:, 1:] @ point[1:]).min()
+        objective = 1e-11 * (ca.dot(normals[0] + normals[1], z) + ca.sumsqr(z))
+        problem = from_casadi({"x": x, "f": objective, "g": ca.mtimes(normals, z)}, lbg=0)
+        verdict = check_optimality(problem, origin + point, np.zeros(12), use_hessian=use_hessian)
+        assert not verdict, seed
+        assert problem.objective(verdict.better) < problem.objective(origin + point)
