@@ -49,6 +49,7 @@ def _is_feasible(iterate: Iterate) -> bool:
     if not iterate.violation.any():
         return True
     allowed = _VIOLATION * iterate.form.least_sizes + _ROUNDING_SHARE * iterate.term_sizes
+    allowed[~np.isfinite(allowed)] = 0.0  # terms that have overflowed excuse nothing
     return bool((np.abs(iterate.violation) <= allowed).all())
 
 
