@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from degenopt._arrays import EPSILON, Matrix, Vector, eigenpairs, generic, largest, row_sizes
-from degenopt._form.iterate import Iterate
+from degenopt._form.iterate import HUGE, Iterate
 from degenopt._form.low_rank import SparsePlusLowRank
 from degenopt._form.newton import NewtonSystem
 from degenopt._model.fitted import CENTRAL_STEP
@@ -102,7 +102,7 @@ def step_by_values(
         is_moved = np.abs(moves) > EPSILON**0.5 * row_sizes(moves)[:, None]
         return np.asarray(np.where(is_moved, room / np.abs(2 * moves), np.inf).min(axis=1))
 
-    wanted = np.full(len(basis), _VALUE_STEP)
+    wanted, found = np.full(len(basis), _VALUE_STEP), (np.zeros(here.x.size), 0.0)
     for count in range(_STRETCHING_ROUNDS):
         basis = np.where((longest(basis) >= longest(-basis))[:, None], basis, -basis)
         factors = np.minimum(wanted, longest(basis))
@@ -110,7 +110,8 @@ def step_by_values(
             break
         basis = basis * factors[:, None]
         near = np.array([rise(it) for it in basis])
-        second = np.nan_to_num(_second_differences(rise, basis, near), posinf=0.0, neginf=0.0)
+        if not largest((second := _second_differences(rise, basis, near)).ravel()) < HUGE:
+            break  # an axis has left the functions' domain or overflowed, so the last step stands
         curvatures, rotation = eigenpairs(second)
         basis, slopes = rotation.T.dot(basis), (near - second.diagonal() / 2).dot(rotation)
         curvatures = np.maximum(np.abs(curvatures), noise + EPSILON * largest(curvatures) + 1e-300)

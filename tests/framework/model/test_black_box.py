@@ -151,3 +151,16 @@ def test_curvature_is_sampled_where_an_exponential_nearly_overflows(prices, star
     )
     assert result.success
     assert result.x == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [[100, -30], [-150, 60], [300, -20]])
+def test_an_overflow_in_sampling_the_curvature_is_no_step(start):
+    """By symmetry x₁ = 0, and 2·exp x₀ + exp(−x₀) is least at 2√2."""
+
+    def exponentials(x):
+        assert np.isfinite(x).all()
+        return np.exp(x[0] + 3 * x[1]) + np.exp(x[0] - 3 * x[1]) + np.exp(-x[0])
+
+    result = minimize(exponentials, start)
+    assert result.success
+    assert result.fun == pytest.approx(2 * np.sqrt(2))
