@@ -1,6 +1,7 @@
 """`check_optimality`: the verdict on any solver's answer."""
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,7 +88,12 @@ def _estimated(problem: Problem, x: Vector, tol: float) -> Vector:
     for iterate in (scaled_iterate(conditions, None), unscaled):
         identity = iterate.form.stored(sparse.eye_array(problem.n, format="csr"))
         iterate.form.hessian_source = HessianSource(partial(_constant, identity), False)
-        for estimate in estimates(iterate, Context("polish")):
+        # A fit weighs each slack by its square, so it may lean on a row that is only just inactive.
+        form = iterate.form
+        slacks = -iterate.values / form.user_factors - conditions.rounding[form.source]
+        is_inactive = (slacks > tol) & ~form.is_equality
+        fits = (estimates(iterate, Context("polish"), it) for it in (False, is_inactive))
+        for estimate in chain.from_iterable(fits):
             y = estimate.user_multipliers[0]
             if (error := Conditions(stated, conditions.at, y, x).error_at(tol)) < least / 2:
                 best, least = y, error

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from degenopt import from_numpy
+from degenopt import check_optimality, from_numpy
 from degenopt._comparison.trial import errors
 
 
@@ -39,3 +39,18 @@ def test_the_judge_is_a_plain_kkt_error():
     assert errors(problem, np.array([9.0]), np.array([-4.0])) == pytest.approx((0.1, 0.1))
     weak = from_numpy(lambda x: x[0] ** 2 / 2, [1], lower=0)
     assert errors(weak, np.array([1e-4]), np.zeros(0)) == pytest.approx((1e-8, 1e-4))
+
+
+@pytest.mark.parametrize("vertex", [0, 1, 100])
+@pytest.mark.parametrize("slack", [3e-8, 1e-7, 1e-5])
+@pytest.mark.parametrize("factor", [1, 1e6])
+def test_estimated_multipliers_leave_out_a_row_that_is_only_just_inactive(vertex, slack, factor):
+    """The vertex is the minimum of an LP, with y = (factor, factor, 0) and no other."""
+    problem = from_numpy(
+        lambda x: factor * x.sum(),
+        [vertex + 1] * 2,
+        constraints=lambda x: [vertex - x[0], vertex - x[1], 2 * vertex - x.sum() - slack],
+    )
+    verdict = check_optimality(problem, [vertex] * 2)
+    assert verdict
+    assert verdict.constraint_multipliers / factor == pytest.approx([1, 1, 0], abs=1e-8)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from degenopt._arrays import EPSILON, largest, magnitudes
+from degenopt._arrays import EPSILON, Mask, largest, magnitudes
 from degenopt._form.iterate import Iterate
 from degenopt._form.quadratic import BOUND_SOFTNESS, QuadraticProgram
 from degenopt._method.context import Context
@@ -30,15 +30,18 @@ def scaled_error(iterate: Iterate, enough: float = math.inf) -> float:
     return error if math.isfinite(error + iterate.objective) else math.inf
 
 
-def estimates(iterate: Iterate, context: Context) -> Iterator[Iterate]:
+def estimates(
+    iterate: Iterate, context: Context, is_inactive: Mask | bool = False
+) -> Iterator[Iterate]:
     """The point with multipliers that fit ever better, and are no larger than that takes.
 
     With the identity for its Hessian and −slack² for g, the QP is the dual of minimizing
     ½‖L_z‖² + Σ λᵢ·slackᵢ² over λ ≥ 0. Its stabilization is relaxed step by step, so that nearly
-    dependent gradients need not inflate the estimate.
+    dependent gradients need not inflate the estimate. A row that `is_inactive` counts as far off.
     """
     form = iterate.form
     slacks = np.where(form.is_equality, 0.0, np.maximum(-iterate.values, 0.0))
+    slacks = np.maximum(slacks, is_inactive)
     values = -slacks * np.minimum(slacks, 1.0)
     iterate = iterate.with_multipliers(np.zeros(form.rows))
     for weight in _WEIGHTS:
