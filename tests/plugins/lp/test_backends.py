@@ -1,6 +1,7 @@
 """The LP backends."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -11,6 +12,15 @@ from degenopt.protocols import LinearProgram
 from degenopt_plugins.lp.highs import Highs
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell has started in the background ignores the interrupt."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_ends_a_long_lp():
     """It is sent once the solver's thread is at work, and the LP would take minutes."""
     rng, n = np.random.default_rng(0), 6000
